@@ -1,0 +1,6 @@
+"""Cell tables, the link model and its fit, element health, and users' files.
+
+Private: programs import `irsctl` only.
+"""
+
+__all__: list[str] = []

@@ -1,0 +1,6 @@
+"""The command line: parse, call the API, print.
+
+Private: programs import `irsctl` only.
+"""
+
+__all__: list[str] = []

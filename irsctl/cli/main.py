@@ -1,0 +1,59 @@
+"""The `irsctl` command. Each command's module imports its heavy libraries only when it runs."""
+
+import io
+import sys
+from importlib import import_module
+from importlib.util import find_spec
+from typing import Annotated
+
+import typer
+
+from irsctl._version import __version__
+from irsctl.cli._command import command
+
+_COMMANDS = {
+    "Set up": ("init", "check", "emulate", "cell"),
+    "Measure": ("calibrate", "beam", "track", "steer", "apply", "measure", "monitor", "safe"),
+    "Runs": ("runs", "resume", "report", "export"),
+    "Offline": ("fit", "solve", "study"),
+}
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"irsctl {__version__}")
+        raise typer.Exit
+
+
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Find the best pattern for a reflecting surface in the fewest readings.
+
+    Example: irsctl beam --target user2
+    """
+
+
+def build_app() -> typer.Typer:
+    app = typer.Typer(
+        callback=_root,
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+        context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+    )
+    for names in _COMMANDS.values():
+        for name in names:
+            if find_spec(f"irsctl.cli.{name}"):
+                app.command(name)(command(getattr(import_module(f"irsctl.cli.{name}"), name)))
+    return app
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")  # a Windows code page lacks some characters
+    build_app()(prog_name="irsctl")

@@ -1,0 +1,6 @@
+"""The run record and saved calibrations.
+
+Private: programs import `irsctl` only.
+"""
+
+__all__: list[str] = []

@@ -1,0 +1,6 @@
+"""Solvers for a known channel.
+
+Private: programs import `irsctl` only.
+"""
+
+__all__: list[str] = []

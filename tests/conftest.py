@@ -1,0 +1,59 @@
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+# Set before numpy and Qt load: test workers already fill the cores, and no test needs a screen.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ["QT_QPA_PLATFORM"] = "offscreen"
+
+import pytest
+from hypothesis import settings
+from typer.testing import CliRunner
+
+from irsctl.cli.main import build_app
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).parent.parent
+SAMPLES = ROOT / "tests" / "samples"
+
+
+@pytest.fixture(autouse=True)
+def _own_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("IRSCTL_RUNS", raising=False)
+
+
+@pytest.fixture
+def outside_data():
+    """Other people's measurements, which are not part of this repository."""
+    folder = Path(os.environ.get("IRSCTL_TEST_DATA", ROOT.parent / "shared" / "data"))
+    if not folder.is_dir():
+        pytest.skip("needs the outside measurements; set IRSCTL_TEST_DATA to their folder")
+    return folder
+
+
+@dataclass
+class Ran:
+    code: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.code == 0, self.err
+        return json.loads(self.out)
+
+
+@pytest.fixture
+def cli():
+    """Run `irsctl` with the given arguments, in this process."""
+
+    def run(*arguments):
+        result = CliRunner().invoke(build_app(), [str(word) for word in arguments], catch_exceptions=False)
+        return Ran(result.exit_code, result.stdout, result.stderr)
+
+    return run
