@@ -1,0 +1,112 @@
+"""The lines of a run record, as values and as JSON."""
+
+import json
+import math
+from dataclasses import dataclass, field, fields
+from typing import Any, Literal
+
+FORMAT, VERSION = "irsctl-run", 1
+
+Status = Literal["finished", "failed", "aborted"]
+
+
+@dataclass(frozen=True)
+class SurfaceInfo:
+    name: str
+    rows: int
+    columns: int
+    bits: int
+    pitch_m: list[float]  # across, down
+    block: list[int]  # rows and columns ganged into one control; link models have one gain per control
+
+
+@dataclass(frozen=True)
+class Start:
+    """The first line: all that is needed to understand the run, and to continue it."""
+
+    command: str
+    arguments: dict[str, Any]  # as the Python call took them; `targets` and `nulls` are lists of names
+    seed: int
+    started: str  # ISO 8601, UTC
+    simulated: bool
+    frequency_hz: float
+    surfaces: list[SurfaceInfo]
+    users: list[str]  # the receivers read, in the order of every list of powers
+    units: list[str]
+    bench_path: str | None  # None for the built-in bench
+    bench_text: str
+    devices: dict[str, dict[str, str]]  # identities, by the device's place in the bench file
+    versions: dict[str, str]
+    known: dict[str, Any] | None = None  # the saved calibration that the run began with
+    baseline_db: list[float] | None = None  # mean power of random patterns, if known beforehand
+    format: str = FORMAT
+    version: int = VERSION
+
+
+@dataclass(frozen=True)
+class Measured:
+    """One pattern and every user's reading of it."""
+
+    time_s: float  # since the start, not counting the time between an interruption and its resume
+    purpose: str
+    patterns: list[str]  # hex, one per surface, every element, as seen from the front
+    power_db: list[float]
+    field: list[list[float] | None] | None = None  # [real, imaginary] from each coherent receiver
+    precoder: list[list[float]] | None = None
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something that happened between readings. After a `restart`, earlier readings no longer count."""
+
+    time_s: float
+    kind: Literal["fault", "recovered", "note", "resumed", "restart"]
+    message: str
+    device: str = ""
+
+
+@dataclass(frozen=True)
+class Result:
+    time_s: float
+    summary: dict[str, Any]  # what the command prints with --json
+    models: dict[str, Any] = field(default_factory=dict)  # by user
+
+
+@dataclass(frozen=True)
+class End:
+    time_s: float
+    status: Status
+    error: str = ""
+
+
+Entry = Start | Measured | Event | Result | End
+_TYPES: dict[str, type] = {"start": Start, "reading": Measured, "event": Event, "result": Result, "end": End}
+_NAMES = {kind: name for name, kind in _TYPES.items()}
+_KEYS = {kind: frozenset(part.name for part in fields(kind)) for kind in _NAMES}
+
+
+def encode(entry: Entry) -> bytes:
+    values = vars(entry)
+    if isinstance(entry, Measured):
+        values = {key: value for key, value in values.items() if value is not None}
+    line = {"type": _NAMES[type(entry)], **values}
+    return json.dumps(line, separators=(",", ":"), allow_nan=False, default=vars).encode() + b"\n"
+
+
+def decode(line: bytes) -> Entry | None:
+    """The entry on a line, or None if the line is torn or blank."""
+    try:
+        values = json.loads(line)
+        kind = _TYPES[values["type"]]
+    except (ValueError, KeyError, TypeError):
+        return None
+    if kind is Start and values.get("version", math.inf) > VERSION:
+        raise ValueError(
+            f"the run was recorded in format {values.get('version')}. Upgrade irsctl to read it."
+        )
+    try:
+        if kind is Start:
+            values["surfaces"] = [SurfaceInfo(**surface) for surface in values["surfaces"]]
+        return kind(**{key: value for key, value in values.items() if key in _KEYS[kind]})
+    except (KeyError, TypeError):
+        return None
