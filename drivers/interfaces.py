@@ -18,6 +18,8 @@ from numpy.typing import NDArray
 Identity = dict[str, str]  # model, serial number, firmware and the like, for the run record
 Shared = dict[str, Any]  # one per bench, for drivers that share a connection; keyed by address
 
+NO_TONE = "no tone found"  # in `Reading.notes` while a receiver that looks for the carrier has seen none
+
 
 class DeviceError(Exception):
     """A device failed or answered wrongly. The message names the command, the cause and the cure."""
