@@ -1,0 +1,41 @@
+"""Rician fading whose scattered part ages as a first-order autoregressive process."""
+
+import numpy as np
+from scipy.special import j0
+
+from irsctl.channel.arrays import Complexes
+
+
+def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> Complexes:
+    """Circular Gaussian draws of unit power."""
+    return rng.standard_normal((*shape, 2)).view(complex)[..., 0] / np.sqrt(2)
+
+
+def jakes_correlation(doppler_hz: float, delay_s: float) -> float:
+    """Correlation of the scattered field with itself `delay_s` later, for scatterers on all sides."""
+    return float(j0(2 * np.pi * doppler_hz * delay_s))
+
+
+def aged(scattered: Complexes, correlation: float, rng: np.random.Generator) -> Complexes:
+    """A unit-power scattered field one delay later."""
+    if not -1 <= correlation <= 1:
+        raise ValueError(f"correlation is {correlation}. Give a value from -1 to 1; 1 means no ageing.")
+    return correlation * scattered + np.sqrt(1 - correlation**2) * complex_normal(rng, scattered.shape)
+
+
+def rician(line_of_sight: Complexes, scattered: Complexes, kappa: float) -> Complexes:
+    """Mix a line of sight with a unit-power scattered field, keeping each entry's mean power.
+
+    `kappa` weights the amplitude, so the Rician K factor is kappa^2 / (1 - kappa^2).
+    """
+    if not 0 <= kappa <= 1:
+        raise ValueError(f"kappa is {kappa}. Give a value from 0 to 1: sqrt(K / (1 + K)) for a K factor.")
+    return kappa * line_of_sight + np.sqrt(1 - kappa**2) * np.abs(line_of_sight) * scattered
+
+
+def rician_pairs(
+    line_of_sight: Complexes, kappa: float, correlation: float, count: int, rng: np.random.Generator
+) -> Complexes:
+    """(2, count, ...) independent draws of a channel: as it was estimated, and as it is one delay later."""
+    earlier = complex_normal(rng, (count, *line_of_sight.shape))
+    return rician(line_of_sight, np.stack([earlier, aged(earlier, correlation, rng)]), kappa)
