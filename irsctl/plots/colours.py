@@ -3,6 +3,7 @@
 # Okabe and Ito's palette, which stays distinct with the common kinds of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 GREY = "#666666"
+READING, FAULT, BEST = COLOURS[0], COLOURS[1], COLOURS[4]
 
 _DARKEST, _LIGHTEST = (0x12, 0x35, 0x5B), (0xFB, 0xE0, 0x7A)
 

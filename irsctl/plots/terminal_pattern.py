@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from rich.console import Console, ConsoleOptions, RenderResult
+from rich.measure import Measurement
 from rich.text import Text
 
 from calibration.arrays import States
@@ -13,9 +14,9 @@ _SHADES = "·░▒█"
 _FRAMES = {True: "┌┐└┘─│", False: "++++-|"}
 
 
-def _can_print_blocks(encoding: str) -> bool:
+def can_print(characters: str, encoding: str) -> bool:
     try:
-        (_HALF_BLOCKS + _SHADES + _FRAMES[True]).encode(encoding)
+        characters.encode(encoding)
     except (UnicodeError, LookupError):
         return False
     return True
@@ -46,14 +47,14 @@ class TerminalPattern:
 
     def _lines(self, blocks: bool, width: int) -> tuple[list[str], str]:
         if self.bits == 1 and blocks:
-            return _half_block_lines(self.states), "█ 1"
+            return _half_block_lines(self.states), "█ state 1"
         symbols, key = _symbols(self.bits, blocks)
         if self.states.shape[1] * (len(symbols[0]) + 1) <= width:  # room to make the elements square
             symbols = [symbol * 2 if symbol in _SHADES else symbol + " " for symbol in symbols]
         return ["".join(symbols[state] for state in row) for row in self.states], key
 
-    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
-        blocks = _can_print_blocks(options.encoding)
+    def _text(self, options: ConsoleOptions) -> Text:
+        blocks = can_print(_HALF_BLOCKS + _SHADES + _FRAMES[True], options.encoding)
         room = max(options.max_width - 2, 1)
         lines, key = self._lines(blocks, room)
         width = min(len(lines[0]), room)
@@ -65,7 +66,14 @@ class TerminalPattern:
             *(down + line[:width] + down for line in lines),
             low_left + across * width + low_right,
         ]
-        yield Text("\n".join([*framed, f" {key}"] if key else framed), no_wrap=True, overflow="crop")
+        return Text("\n".join([*framed, f" {key}"] if key else framed), no_wrap=True, overflow="crop")
+
+    def __rich_console__(self, console: Console, options: ConsoleOptions) -> RenderResult:
+        yield self._text(options)
+
+    def __rich_measure__(self, console: Console, options: ConsoleOptions) -> Measurement:
+        width = max(len(line) for line in self._text(options).plain.splitlines())
+        return Measurement(width, width)
 
 
 def draw_pattern(states: States, bits: int) -> TerminalPattern:
