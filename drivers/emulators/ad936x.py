@@ -1,0 +1,178 @@
+"""The settings of an emulated Pluto: its IIO attributes, what they accept, and what they radiate."""
+
+import cmath
+import math
+from collections.abc import Collection
+from xml.sax.saxutils import quoteattr
+
+import numpy as np
+from numpy.typing import NDArray
+
+PHY, DDS, ADC = "iio:device0", "iio:device1", "iio:device2"
+FULL_POWER_DBM = 7.0  # radiated by a full-scale tone with no attenuation
+
+Key = tuple[str, str, str, str]  # device, "INPUT" or "OUTPUT" or "", channel or "", attribute
+
+RX_GAIN: Key = (PHY, "INPUT", "voltage0", "hardwaregain")
+GAIN_MODE: Key = (PHY, "INPUT", "voltage0", "gain_control_mode")
+SAMPLE_RATE: Key = (PHY, "INPUT", "voltage0", "sampling_frequency")
+RX_LO: Key = (PHY, "OUTPUT", "altvoltage0", "frequency")
+TX_LO: Key = (PHY, "OUTPUT", "altvoltage1", "frequency")
+TX_POWERDOWN: Key = (PHY, "OUTPUT", "altvoltage1", "powerdown")
+
+_DEVICE_NAMES = {PHY: "ad9361-phy", DDS: "cf-ad9361-dds-core-lpc", ADC: "cf-ad9361-lpc"}
+_GAIN_MODES = ("manual", "slow_attack", "fast_attack", "hybrid")
+_FIXED_LIMITS = {
+    "hardwaregain": (-89.75, 0),
+    "sampling_frequency": (520_833, 61_440_000),
+    "rf_bandwidth": (200_000, 56_000_000),
+    "scale": (0, 1),
+    "phase": (0, 360_000),
+}
+_DOCTYPE = (
+    "<!DOCTYPE context [<!ELEMENT context (device | context-attribute)*>"
+    "<!ELEMENT context-attribute EMPTY><!ELEMENT device (channel | attribute)*>"
+    "<!ELEMENT channel (scan-element?, attribute*)><!ELEMENT attribute EMPTY><!ELEMENT scan-element EMPTY>"
+    "<!ATTLIST context name CDATA #REQUIRED description CDATA #IMPLIED>"
+    "<!ATTLIST context-attribute name CDATA #REQUIRED value CDATA #REQUIRED>"
+    "<!ATTLIST device id CDATA #REQUIRED name CDATA #IMPLIED>"
+    "<!ATTLIST channel id CDATA #REQUIRED type (input|output) #REQUIRED name CDATA #IMPLIED>"
+    "<!ATTLIST scan-element index CDATA #REQUIRED format CDATA #REQUIRED>"
+    "<!ATTLIST attribute name CDATA #REQUIRED>]>"
+)
+
+
+class Ad936x:
+    """Attributes as they are at power-on, less those named in `without`."""
+
+    def __init__(self, antennas: int, wide_range: bool, without: Collection[str] = ()) -> None:
+        self.antennas = antennas
+        self._tuning_hz = (70e6, 6000e6) if wide_range else (325e6, 3800e6)
+        self._without = without
+        self.values = _power_on_values(antennas)
+
+    def restart(self) -> None:
+        self.values = _power_on_values(self.antennas)
+
+    def number(self, key: Key) -> float:
+        return float(self.values[key])
+
+    def read(self, key: Key) -> str | None:
+        """None if there is no such attribute."""
+        if key not in self.values or key[3] in self._without:
+            return None
+        if key[3].endswith("_available"):
+            low, high = self.limits((*key[:3], key[3].removesuffix("_available")))
+            return f"[{low:.0f} 1 {high:.0f}]"
+        return f"{self.number(key):.6f} dB" if key[3] == "hardwaregain" else self.values[key]
+
+    def write(self, key: Key, text: str) -> bool:
+        """False if the value is refused."""
+        if self.read(key) is None or not self._accepts(key, text):
+            return False
+        if key == RX_GAIN and self.values[GAIN_MODE] != "manual":
+            return True  # dropped without a word
+        if key[3] == "raw":  # one switch serves every DDS
+            self.values |= {other: text for other in self.values if other[3] == "raw"}
+        self.values[key] = text
+        return True
+
+    def limits(self, key: Key) -> tuple[float, float]:
+        if key == RX_GAIN:
+            tuned_hz = self.number(RX_LO)
+            return (-1, 73) if tuned_hz <= 1.3e9 else (-3, 71) if tuned_hz <= 4e9 else (-10, 62)
+        if key[3] == "frequency":
+            return self._tuning_hz if key[0] == PHY else (0, self.number(SAMPLE_RATE) / 2)
+        return _FIXED_LIMITS.get(key[3], (0, 1))
+
+    def radiated(self) -> tuple[float, NDArray[np.complex128]]:
+        """The frequency of the stronger sideband, and its (antennas,) amplitudes in sqrt(mW)."""
+        sidebands = np.array([self._sidebands(antenna) for antenna in range(self.antennas)])
+        upper, lower = sidebands.T * (1 - self.number(TX_POWERDOWN))
+        tone_hz = self.number((DDS, "OUTPUT", "altvoltage0", "frequency"))
+        if np.linalg.norm(upper) >= np.linalg.norm(lower):
+            return self.number(TX_LO) + tone_hz, upper
+        return self.number(TX_LO) - tone_hz, lower
+
+    def describe(self) -> str:
+        """The context XML."""
+        identity = {"hw_model": "Emulated PlutoSDR", "hw_serial": "emulated", "fw_version": "v0.38"}
+        attributes = "".join(f'<context-attribute name="{k}" value="{v}"/>' for k, v in identity.items())
+        devices = "".join(self._describe_device(device) for device in _DEVICE_NAMES)
+        return (
+            f'<?xml version="1.0" encoding="utf-8"?>{_DOCTYPE}'
+            f'<context name="network" description="emulated">{attributes}{devices}</context>'
+        )
+
+    def _accepts(self, key: Key, text: str) -> bool:
+        if key == GAIN_MODE:
+            return text in _GAIN_MODES
+        if key[3] == "filter_fir_config":
+            return True
+        try:
+            value = float(text) if key[3] in ("hardwaregain", "scale") else int(text)
+        except ValueError:
+            return False
+        low, high = self.limits(key)
+        return low <= value <= high
+
+    def _sidebands(self, antenna: int) -> tuple[complex, complex]:
+        def phasor(index: int) -> complex:
+            scale, enabled, millidegrees = (
+                self.number((DDS, "OUTPUT", f"altvoltage{index}", name)) for name in ("scale", "raw", "phase")
+            )
+            return cmath.rect(scale * enabled, math.radians(millidegrees / 1000))
+
+        i, q = -1j * phasor(4 * antenna), phasor(4 * antenna + 2)
+        gain_db = self.number((PHY, "OUTPUT", f"voltage{antenna}", "hardwaregain"))
+        half = 10 ** ((FULL_POWER_DBM + gain_db) / 20) / 2
+        return half * (i + q), half * (i - q).conjugate()
+
+    def _describe_device(self, device: str) -> str:
+        channels: dict[tuple[str, str], str] = {}
+        for owner, direction, channel, name in self.values:
+            if owner == device and name not in self._without:
+                channels.setdefault((direction, channel), "")
+                channels[direction, channel] += f"<attribute name={quoteattr(name)}/>"
+        if device != PHY:
+            direction, form = ("INPUT", "S12/16") if device == ADC else ("OUTPUT", "S16/16")
+            for index in range(2 * self.antennas):
+                channels[direction, f"voltage{index}"] = (
+                    f'<scan-element index="{index}" format="le:{form}&gt;&gt;0"/>'
+                )
+        own = channels.pop(("", ""), "")
+        inside = "".join(
+            f'<channel id="{channel}" type="{direction.lower()}"{_label(device, channel)}>{body}</channel>'
+            for (direction, channel), body in channels.items()
+        )
+        return f'<device id="{device}" name="{_DEVICE_NAMES[device]}">{inside}{own}</device>'
+
+
+def _label(device: str, channel: str) -> str:
+    if not channel.startswith("altvoltage"):
+        return ""
+    index = int(channel.removeprefix("altvoltage"))
+    if device == PHY:
+        return f' name="{("RX_LO", "TX_LO")[index]}"'
+    return f' name="TX{index // 4 + 1}_{"IQ"[index // 2 % 2]}_F{index % 2 + 1}"'
+
+
+def _power_on_values(antennas: int) -> dict[Key, str]:
+    path = {"hardwaregain_available": "", "rf_bandwidth": "18000000", "sampling_frequency": "30720000"}
+    oscillator = {"frequency_available": "", "powerdown": "0"}
+    rates = "BBPLL:983040000 DAC:122880000 T2:122880000 T1:61440000 TF:30720000 TXSAMP:30720000"
+    channels = {
+        (PHY, "", ""): {"filter_fir_config": "FIR Rx: 0,0 Tx: 0,0", "tx_path_rates": rates},
+        (PHY, "INPUT", "out"): {"voltage_filter_fir_en": "0"},
+        (PHY, "OUTPUT", "altvoltage0"): oscillator | {"frequency": "2400000000"},
+        (PHY, "OUTPUT", "altvoltage1"): oscillator | {"frequency": "2450000000"},
+    }
+    for index in range(antennas):
+        gain = {"hardwaregain": "71", "gain_control_mode": "slow_attack"}
+        channels[PHY, "INPUT", f"voltage{index}"] = path | gain
+        channels[PHY, "OUTPUT", f"voltage{index}"] = path | {"hardwaregain": "-10"}
+    for index in range(4 * antennas):
+        channels[DDS, "OUTPUT", f"altvoltage{index}"] = dict.fromkeys(
+            ("frequency", "phase", "scale", "raw"), "0"
+        )
+    return {(*place, name): value for place, names in channels.items() for name, value in names.items()}
