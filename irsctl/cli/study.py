@@ -1,0 +1,107 @@
+"""`irsctl study`: a Monte-Carlo study as a figure and a CSV file."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from irsctl.cli._command import Output
+from irsctl.cli._options import Seed
+from irsctl.studies.catalog import STUDIES, load_study
+
+if TYPE_CHECKING:
+    from rich.table import Table
+
+    from irsctl.studies.results import Results
+    from irsctl.studies.study import Panel
+
+_MOST_COLUMNS = 8
+
+
+def study(
+    name: Annotated[
+        str | None, typer.Argument(metavar="[NAME]", help=f"{', '.join(STUDIES)}. Left out, they are listed.")
+    ] = None,
+    trials: Annotated[int | None, typer.Option(help="Random trials; each study has its own default.")] = None,
+    seed: Seed = 0,
+    jobs: Annotated[int, typer.Option(help="Local processes; 0 is one for each core.")] = 1,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run the trials on this Dask scheduler's workers.")
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="PATH",
+            help="The figure (.png, .svg or .pdf) or a folder for it; the CSV goes beside it. Default: NAME.png",
+        ),
+    ] = None,
+) -> Output:
+    """Run a Monte-Carlo study, and save its figure and a CSV file.
+
+    One seed gives the same numbers on one core, on several and on a cluster.
+
+    Example: irsctl study rank --trials 5
+    """
+    if name is None:
+        return Output({"studies": STUDIES}, [f"{key:<12} {about}" for key, about in STUDIES.items()])
+    chosen = load_study(name)
+
+    from irsctl.cli._console import progress
+    from irsctl.plots.style import save_figure
+    from irsctl.studies.figure import draw
+    from irsctl.studies.results import run_study
+
+    figure = _figure_path(name, out)
+    table = figure.with_suffix(".csv")
+    with progress(f"{name} trials") as update:
+        results = run_study(chosen, trials=trials, seed=seed, jobs=jobs, scheduler=scheduler, progress=update)
+    results.save_csv(table)
+    save_figure(draw(results), figure)
+    data = {"study": name, "trials": results.trials, "seed": seed, "figure": figure, "csv": table}
+    return Output(
+        data | {"note": chosen.note, "rows": results.records()},
+        [
+            f"{chosen.title}: {chosen.summary.columns[0]} of {results.trials} simulated trials",
+            *(
+                part
+                for panel in chosen.panels
+                for part in (f"\n{panel.title}: {panel.y_label}", _table(results, panel))
+            ),
+            f"\n{chosen.note}\nSaved {figure} and {table}."
+            if chosen.note
+            else f"\nSaved {figure} and {table}.",
+        ],
+    )
+
+
+def _figure_path(name: str, out: Path | None) -> Path:
+    """Where the figure goes, made sure of before the trials run."""
+    from irsctl.plots.style import figure_format
+
+    path = out or Path()
+    if path.is_dir() or not path.suffix:
+        path /= f"{name}.png"
+    elif path.suffix.lower() == ".csv":
+        path = path.with_suffix(".png")
+    figure_format(path)
+    if path.parent.is_file():
+        raise ValueError(f"cannot save in {path.parent}: it is a file. Give a folder or a figure's name.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return path
+
+
+def _table(results: Results, panel: Panel) -> Table:
+    from rich.table import Table
+
+    curves, column = results.curves(panel.title), results.study.summary.columns[0]
+    every_x = sorted({row.x for rows in curves.values() for row in rows})
+    shown_x = every_x[:: -(-len(every_x) // _MOST_COLUMNS) or 1]
+    table = Table(panel.x_label, box=None, pad_edge=False)
+    for x in shown_x:
+        table.add_column(f"{x:g}", justify="right")
+    for label, rows in curves.items():
+        values = {row.x: f"{row.values[column]:.2f}" for row in rows}
+        table.add_row(label, *(values.get(x, "") for x in shown_x))
+    return table
