@@ -30,13 +30,13 @@ def best_pattern(direct: complex, terms: Complexes) -> States:
 def _walk_hulls(terms: Complexes) -> tuple[Reals, States]:
     """Walk anticlockwise round each element's convex hull, from its rightmost state.
 
-    Returns the (N, S) phases at which the element steps on, infinite once it has gone round, and the
-    (N, S + 1) states that it passes through.
+    Returns the (N, K) phases at which the element steps on, infinite once it has gone round, and the
+    (N, K + 1) states that it passes through.
     """
     elements = np.arange(len(terms))
     state, phase = terms.real.argmax(axis=1), np.zeros(len(terms))
     phases, visited = [], [state]
-    for _ in range(terms.shape[1]):
+    for _ in range(2 * terms.shape[1]):  # states on one straight line may each be passed twice
         edges = terms - terms[elements, state][:, None]
         turns = (np.angle(edges) - np.pi / 2 - phase[:, None] + _ROUNDING_RAD) % (2 * np.pi)
         turns[edges == 0] = 4 * np.pi
@@ -44,4 +44,6 @@ def _walk_hulls(terms: Complexes) -> tuple[Reals, States]:
         phase = phase + np.maximum(turns[elements, state] - _ROUNDING_RAD, 0)
         phases.append(np.where(phase <= 2 * np.pi + _ROUNDING_RAD, phase, np.inf))
         visited.append(state)
+        if np.isinf(phases[-1]).all():
+            break
     return np.stack(phases, axis=1), np.stack(visited, axis=1).astype(np.uint8)
