@@ -3,15 +3,16 @@
 import functools
 import inspect
 import json
-import math
 import sys
 import traceback
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from pathlib import PurePath
 from typing import Annotated, Any
 
 import typer
+
+from irsctl._plain import plain
+from irsctl._shadowing import refuse_shadows
 
 DEVICE_FAULT, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -26,40 +27,31 @@ class Output:
     data: dict[str, Any]
     shown: Sequence[Any]  # strings, printed as they are with no markup, or rich renderables
     exit_code: int = 0
-
-
-def _plain(value: Any) -> Any:
-    """`value` as strict JSON types, with NaN and infinity as null."""
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, float) and not math.isfinite(value):
-        return None
-    return str(value) if isinstance(value, PurePath) else value
+    error: str = ""  # for stderr
 
 
 def show(output: Output, as_json: bool) -> None:
     if as_json:
-        print(json.dumps(_plain(output.data)), flush=True)
-        return
-    from irsctl.cli._console import console
+        failure = {"error": output.error, "exit_code": output.exit_code} if output.error else {}
+        print(json.dumps(plain(output.data | failure)), flush=True)
+    elif output.shown:
+        from irsctl.cli._console import console
 
-    for part in output.shown:
-        console().print(part, soft_wrap=isinstance(part, str))
+        for part in output.shown:
+            console().print(part, soft_wrap=isinstance(part, str))
+    if output.error:
+        print(f"error: {output.error}", file=sys.stderr)
 
 
 def _explain(error: BaseException) -> tuple[str, int]:
-    from drivers.interfaces import DeviceError, SetupError
-
     if isinstance(error, KeyboardInterrupt):
         return "interrupted.", INTERRUPTED
-    if isinstance(error, SetupError | ValueError | ImportError):
+    if isinstance(error, ValueError | ImportError):
         return str(error), BAD_INPUT
+    from drivers.interfaces import DeviceError, SetupError
+
     if isinstance(error, DeviceError):
-        return str(error), DEVICE_FAULT
+        return str(error), BAD_INPUT if isinstance(error, SetupError) else DEVICE_FAULT
     if isinstance(error, FileNotFoundError | IsADirectoryError | NotADirectoryError | PermissionError):
         return f"{error.filename}: {error.strerror}. Check the path.", BAD_INPUT
     if isinstance(error, OSError):
@@ -71,9 +63,7 @@ def _failure(error: BaseException, debug: bool) -> Output:
     if debug:
         traceback.print_exception(error)
     cause, exit_code = _explain(error)
-    message = "\n".join([cause, *getattr(error, "__notes__", [])])
-    print(f"error: {message}", file=sys.stderr)
-    return Output({"error": message, "exit_code": exit_code}, [], exit_code)
+    return Output({}, [], exit_code, "\n".join([cause, *getattr(error, "__notes__", [])]))
 
 
 def command(function: Callable[..., Output]) -> Callable[..., None]:
@@ -82,6 +72,7 @@ def command(function: Callable[..., Output]) -> Callable[..., None]:
     @functools.wraps(function)
     def run(*, as_json: bool, debug: bool, **arguments: Any) -> None:
         try:
+            refuse_shadows()
             output = function(**arguments)
         except (Exception, KeyboardInterrupt) as error:
             output = _failure(error, debug)

@@ -5,6 +5,10 @@ import math
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
+from calibration.arrays import Complexes, States
+from calibration.link import from_pairs
+from calibration.patterns import pattern_from_hex
+
 FORMAT, VERSION = "irsctl-run", 1
 
 Status = Literal["finished", "failed", "aborted"]
@@ -18,6 +22,10 @@ class SurfaceInfo:
     bits: int
     pitch_m: list[float]  # across, down
     block: list[int]  # rows and columns ganged into one control; link models have one gain per control
+
+    def grid(self, text: str) -> States:
+        """The (rows, columns) pattern that `text` gives in hex."""
+        return pattern_from_hex(text, self.rows * self.columns, self.bits).reshape(self.rows, self.columns)
 
 
 @dataclass(frozen=True)
@@ -53,6 +61,10 @@ class Measured:
     power_db: list[float]
     field: list[list[float] | None] | None = None  # [real, imaginary] from each coherent receiver
     precoder: list[list[float]] | None = None
+
+    @property
+    def weights(self) -> Complexes | None:
+        return None if self.precoder is None else from_pairs(self.precoder)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 
 from calibration.arrays import Reals, States
-from calibration.patterns import pattern_from_hex
 from irsctl.runs.entries import End, Entry, Event, Measured, Result, Start, decode
 
 RECORD = "record.jsonl"
@@ -36,10 +35,7 @@ class Tail:
 
 def grids(start: Start, patterns: list[str]) -> list[States]:
     """One (rows, columns) pattern per surface, from the hex of a reading."""
-    return [
-        pattern_from_hex(text, info.rows * info.columns, info.bits).reshape(info.rows, info.columns)
-        for info, text in zip(start.surfaces, patterns, strict=True)
-    ]
+    return [info.grid(text) for info, text in zip(start.surfaces, patterns, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)

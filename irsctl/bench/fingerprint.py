@@ -1,0 +1,43 @@
+"""What a saved model depends on. Ports and addresses are left out: they change at every replug."""
+
+import hashlib
+
+from drivers.interfaces import Device
+from irsctl.bench.devices import Connection, Devices
+from irsctl.runs.calibrations import Setup
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:12]
+
+
+def _identity(device: Connection[Device]) -> list[str | None]:
+    return [device.spec.table.driver, device.identity.get("serial_number")]
+
+
+def bench_setup(devices: Devices) -> Setup:
+    bench, surfaces = devices.bench, devices.bench.layout.surfaces
+    return {
+        "bench file": str(bench.path) if bench.path else None,
+        "frequency": bench.frequency_hz,
+        "set of surfaces": [[each.name, *each.shape, each.bits] for each in surfaces],
+        "wiring": [
+            [
+                _digest(str(each.wiring.places.tolist()).encode()),
+                each.wiring.inverted_bits,
+                *each.wiring.block,
+            ]
+            for each in surfaces
+        ],
+        "board": [_identity(surface) for surface in devices.surfaces],
+        "transmitter": [*_identity(devices.transmitter), devices.antennas] if devices.transmitter else None,
+        "simulated room": _digest(bench.room.model_dump_json(exclude_defaults=True).encode())
+        if bench.simulated
+        else None,
+    }
+
+
+def receiver_setups(devices: Devices) -> dict[str, Setup]:
+    return {
+        each.spec.name: {"device": _identity(each), "unit": each.driver.unit} for each in devices.receivers
+    }

@@ -1,0 +1,55 @@
+"""Measuring a few earlier patterns again, to see whether the room has changed."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from calibration.arrays import Flags, Reals
+from irsctl.bench.loop import Loop
+from irsctl.runs.entries import Measured
+
+RECHECK = "recheck"  # the purpose of these readings; no strategy sees them
+_REPEATS = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Change:
+    """Arrays are (users,)."""
+
+    level_db: Reals  # how much stronger the patterns read now
+    difference: Reals  # RMS change of amplitude, as a share of the RMS amplitude
+    noise: Reals  # the `difference` that noise alone gives
+
+    def beyond(self, share: float) -> Flags:
+        return self.difference > np.hypot(2.5 * self.noise, share)
+
+
+def _telling(earlier: Sequence[Measured], count: int) -> list[Measured]:
+    """Each user's strongest readings in turn: a change shows best in those."""
+    powers_db = np.array([reading.power_db for reading in earlier])
+    strongest_first = np.argsort(-powers_db, axis=0, kind="stable").ravel().tolist()
+    chosen: dict[str, Measured] = {}
+    for index in strongest_first:
+        if len(chosen) < count:
+            chosen.setdefault(str((earlier[index].patterns, earlier[index].precoder)), earlier[index])
+    return list(chosen.values())
+
+
+def recheck(loop: Loop, earlier: Sequence[Measured], count: int) -> Change:
+    """Take `count` readings, of patterns among `earlier`."""
+    references = _telling(earlier, count)
+    now_db, repeats_db = [], []
+    for reference in references:
+        patterns = loop.layout.from_hex(reference.patterns)
+        now_db.append(loop.measure(patterns, RECHECK, reference.weights).power_db)
+        repeats_db.append(loop.repeat(_REPEATS, patterns, reference.weights))
+    then, now, repeats = (
+        10 ** (np.array(db) / 20) for db in ([each.power_db for each in references], now_db, repeats_db)
+    )
+    scale = np.sqrt(np.mean(then**2, axis=0))
+    return Change(
+        level_db=20 * np.log10(np.sqrt(np.mean(now**2, axis=0)) / scale),
+        difference=np.sqrt(np.mean((now - then) ** 2, axis=0)) / scale,
+        noise=np.sqrt(2 * repeats.var(axis=1, ddof=1).mean(axis=0)) / scale,
+    )

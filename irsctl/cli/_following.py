@@ -1,0 +1,20 @@
+"""How a command lets the user follow a run."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+
+from irsctl.bench.session import Onlooker
+from irsctl.cli._console import progress, tell
+
+
+@contextmanager
+def following(live: bool, editable: bool = False) -> Iterator[Onlooker]:
+    """A live view, or else a count of the readings."""
+    if live:
+        from irsctl.plots.live import live_view
+
+        yield Onlooker(watch=partial(live_view, say=tell, editable=editable))
+    else:
+        with progress("readings") as update:
+            yield Onlooker(progress=update)

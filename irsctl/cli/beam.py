@@ -1,0 +1,48 @@
+from typing import Annotated, Literal
+
+import typer
+
+from irsctl.cli._command import Output
+from irsctl.cli._options import BenchFile, Budget, Fresh, Live, Seed
+
+_METHODS = (
+    "auto; the known-channel solvers ao, ucmo, sdp; rspso for a fading bench; "
+    "or the baselines greedy, row-column, csm, voting, codebook, random."
+)
+
+
+def beam(
+    target: Annotated[
+        list[str] | None, typer.Option(metavar="USER", help="User to serve; may be repeated.")
+    ] = None,
+    null: Annotated[
+        list[str] | None, typer.Option(metavar="USER", help="User to silence; may be repeated.")
+    ] = None,
+    bench: BenchFile = None,
+    method: Annotated[str, typer.Option(metavar="M", help=_METHODS)] = "auto",
+    budget: Budget = None,
+    seed: Seed = 0,
+    weight: Annotated[
+        list[float] | None, typer.Option(metavar="W", help="Weight of each target's rate, in turn.")
+    ] = None,
+    objective: Annotated[
+        Literal["sum-rate", "min-power"],
+        typer.Option(help="For several targets: the weighted sum of rates, or the weakest one's power."),
+    ] = "sum-rate",
+    fresh: Fresh = False,
+    live: Live = False,
+) -> Output:
+    """Find the best pattern, leave it on the board and measure it afresh.
+
+    Example: irsctl beam --target user2
+    """
+    from irsctl.bench.beam import BeamJob
+    from irsctl.bench.file import load_bench
+    from irsctl.bench.job import run_job
+    from irsctl.cli._following import following
+    from irsctl.cli._summaries import beam_summary
+
+    job = BeamJob(budget, seed, target or [], null or [], method, weight or None, objective, fresh)
+    with following(live) as onlooker:
+        summary = run_job(job, load_bench(bench), onlooker)
+    return Output(summary, beam_summary(summary))

@@ -1,0 +1,16 @@
+from irsctl.cli._command import DEVICE_FAULT, Output
+from irsctl.cli._options import BenchFile
+
+
+def safe(bench: BenchFile = None) -> Output:
+    """Switch the carrier and every element off.
+
+    Example: irsctl safe
+    """
+    from irsctl.bench.file import load_bench
+    from irsctl.bench.manual import make_safe
+    from irsctl.cli._summaries import heading
+
+    summary = make_safe(load_bench(bench))
+    shown = [*heading(summary), *(f"{place}: off" for place in summary["off"])]
+    return Output(summary, shown, DEVICE_FAULT if summary["faults"] else 0, "\n".join(summary["faults"]))
