@@ -13,6 +13,7 @@ import matplotlib
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.legend import Legend
 from matplotlib.text import Text
 
@@ -45,7 +46,8 @@ def new_figure(
 
     `size_in` is the whole figure's width and height in inches.
     """
-    figure = Figure(figsize=size_in or (_PANEL_IN[0] * columns, _PANEL_IN[1] * rows), layout="constrained")
+    size_in = size_in or (_PANEL_IN[0] * columns, _PANEL_IN[1] * rows)
+    figure = Figure(figsize=size_in, layout=ConstrainedLayoutEngine(w_pad=0.07, wspace=0.05))
     axes = figure.subplots(rows, columns, **options)
     for panel in figure.axes:
         panel.set_prop_cycle(color=COLOURS)

@@ -44,6 +44,7 @@ class UserPlot(QWidget):
         self.levels = plain_label()
         self.plot = pg.PlotWidget(background="w", enableMenu=False)
         self.plot.setMinimumHeight(120)
+        self.plot.getPlotItem().layout.setContentsMargins(0, 8, 0, 0)  # room for the top tick's label
         self.plot.hideButtons()
         self.plot.disableAutoRange()
         self.plot.setMouseEnabled(x=True, y=False)

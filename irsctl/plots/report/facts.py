@@ -1,0 +1,87 @@
+"""What a report needs to know of a run, whichever command made it and however it ended."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from calibration.arrays import Reals, States
+from calibration.link import LinkModel
+from irsctl.plots.captions import printable, role
+from irsctl.runs.entries import Start
+from irsctl.runs.reader import Run, grids
+
+
+def summary(run: Run) -> dict[str, Any]:
+    return run.result.summary if run.result else {}
+
+
+def method(run: Run) -> str:
+    return printable(summary(run).get("method") or run.start.arguments.get("method") or "")
+
+
+def labels(runs: Sequence[Run]) -> list[str]:
+    """A different name for each run, though runs from two folders may have the same."""
+    names = [printable(run.name) for run in runs]
+    return [name if names.count(name) == 1 else f"{name} ({place})" for place, name in enumerate(names, 1)]
+
+
+def main_users(start: Start) -> list[str]:
+    """The targets and nulls, or everybody in a run that has none."""
+    return [user for user in start.users if role(start, user)] or start.users
+
+
+def unit(start: Start, user: str) -> str:
+    return printable(start.units[start.users.index(user)])
+
+
+def power_db(run: Run, user: str) -> Reals:
+    """(readings,)"""
+    return run.power_db[:, run.start.users.index(user)]
+
+
+def taken_for(run: Run, *purposes: str) -> np.ndarray:
+    """Numbers, from 0, of the readings with these purposes, since the room last changed."""
+    valid = range(run.first_valid, len(run.readings))
+    return np.array([index for index in valid if run.readings[index].purpose in purposes], dtype=np.intp)
+
+
+def baseline_db(run: Run, user: str) -> float | None:
+    """Mean power of random patterns: the result's figure, else this run's readings, else a saved one."""
+    stated = summary(run).get("users", {}).get(user, {}).get("random_mean_db")
+    if stated is not None:
+        return float(stated)
+    random_db = power_db(run, user)[taken_for(run, "random")]
+    if len(random_db):
+        return float(10 * np.log10(np.mean(10 ** (random_db / 10))))
+    return run.start.baseline_db[run.start.users.index(user)] if run.start.baseline_db else None
+
+
+def final_patterns(run: Run) -> list[States]:
+    """(rows, columns) for each surface: the result's pattern, else the last one read, else none."""
+    if chosen := summary(run).get("patterns"):
+        return grids(run.start, [chosen[info.name] for info in run.start.surfaces])
+    return grids(run.start, run.readings[-1].patterns) if run.readings else []
+
+
+def control_shapes(start: Start) -> list[tuple[int, int]]:
+    return [(info.rows // info.block[0], info.columns // info.block[1]) for info in start.surfaces]
+
+
+def controls(start: Start, patterns: list[States]) -> States:
+    """(N,) one state for each ganged block, as link models take them."""
+    pairs = zip(start.surfaces, patterns, strict=True)
+    return np.concatenate([grid[:: info.block[0], :: info.block[1]].ravel() for info, grid in pairs])
+
+
+def by_surface(start: Start, values: np.ndarray) -> list[np.ndarray]:
+    """(N,) values, one for each control, as one grid per surface."""
+    shapes = control_shapes(start)
+    parts = np.split(values, np.cumsum([rows * columns for rows, columns in shapes])[:-1])
+    return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+
+def links(run: Run) -> dict[str, LinkModel]:
+    """The model of each user that has one."""
+    saved = run.result.models if run.result else {}
+    return {user: LinkModel.from_json(model) for user, model in saved.items() if model["kind"] == "link"}

@@ -1,0 +1,141 @@
+"""Charts of what a run learned. They show only what power readings can determine."""
+
+import matplotlib
+import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+
+from calibration.arrays import Complexes, Reals
+from calibration.link import LinkModel, reflection_table
+from irsctl.plots.captions import counted, printable, user_caption
+from irsctl.plots.colours import BEST, GREY, READING
+from irsctl.plots.report import facts
+from irsctl.plots.report.chart import TITLE, WIDTH_IN, Chart, add_scale, draw_on_panel, panel_aspect, short
+from irsctl.plots.style import add_legend, new_figure
+from irsctl.runs.reader import Run, grids
+
+_RANGE_DB = 25.0
+_POINTS = 1500
+_TRACKED = 100  # a tracking model describes the room as it was at the end
+
+
+def switched_gains(link: LinkModel) -> tuple[Complexes, Reals]:
+    """(N,) gains and their spread, scaled by how much the cell's reflection changes with its state.
+
+    A factor can move from a cell's table to its gains with no reading the wiser; their product is fixed.
+    """
+    swing = reflection_table(link.cells, link.sizes).std(axis=1)
+    return link.gains * swing, link.spread * swing
+
+
+def _draw_amplitude(axes: Axes, run: Run, surface: int, gains: Complexes) -> None:
+    strongest = np.abs(gains).max() or 1.0
+    amplitude_db = 20 * np.log10(np.maximum(np.abs(gains) / strongest, 1e-9))
+    grid = facts.by_surface(run.start, amplitude_db)[surface]
+    image = draw_on_panel(axes, run.start.surfaces[surface], grid, cmap="viridis", vmin=-_RANGE_DB, vmax=0)
+    add_scale(axes, image, "Relative amplitude (dB)")
+
+
+def _draw_phase(axes: Axes, run: Run, surface: int, gains: Complexes, spread: Reals) -> None:
+    info = run.start.surfaces[surface]
+    grid, doubt = (facts.by_surface(run.start, values)[surface] for values in (gains, spread))
+    row, column = np.unravel_index(np.abs(grid).argmax(), grid.shape)
+    phase_deg = np.degrees(np.angle(grid * grid[row, column].conjugate()))
+    known_deg = np.ma.masked_where(doubt >= np.abs(grid), phase_deg)
+    colours = matplotlib.colormaps["twilight"].with_extremes(bad=(0, 0, 0, 0))
+    image = draw_on_panel(axes, info, known_deg, cmap=colours, vmin=-180, vmax=180)
+    axes.patch.set(hatch="////", edgecolor="#999999")
+    centre = (np.array([column, row]) + 0.5) * info.block[::-1] - 0.5
+    axes.plot(*centre, "o", color="white", markeredgecolor="black", markersize=4, scalex=False, scaley=False)
+    add_scale(axes, image, "Relative phase (°)", ticks=range(-180, 181, 90))
+
+
+def channel(run: Run, user: str, link: LinkModel) -> Chart:
+    surfaces = run.start.surfaces
+    heights_in = [1.0 + 2.1 * min(max(panel_aspect(info), 0.5), 1.4) for info in surfaces]
+    size_in = (WIDTH_IN, sum(heights_in))
+    figure, axes = new_figure(
+        len(surfaces), 2, size_in=size_in, grid=False, squeeze=False, height_ratios=heights_in
+    )
+    gains, spread = switched_gains(link)
+    for index, (info, (left, right)) in enumerate(zip(surfaces, axes, strict=True)):
+        _draw_amplitude(left, run, index, gains)
+        _draw_phase(right, run, index, gains, spread)
+        left.set_title(f"{short(printable(user), 16)} via {short(printable(info.name), 16)}", **TITLE)
+    caption = (
+        "Each element's path from the transmitter to this user, as fitted. Amplitude is relative to the "
+        "strongest element. Power readings hide the common phase, so phase is relative to the element with "
+        "the dot; it is hatched where the readings leave it open."
+    )
+    if any(info.bits == 1 for info in surfaces):
+        caption += " With 1-bit cells they also hide its sign: the negative of this map fits them as well."
+    if any(info.block != [1, 1] for info in surfaces):
+        caption += " Ganged elements are seen only together."
+    name = f"channel-{run.start.users.index(user) + 1}"
+    return Chart(name, f"Learned amplitude and phase: {printable(user)}", caption, figure)
+
+
+def _spread_out(numbers: np.ndarray, count: int) -> np.ndarray:
+    return numbers[np.unique(np.linspace(0, len(numbers) - 1, min(count, len(numbers))).astype(np.intp))]
+
+
+def _compared_readings(run: Run) -> np.ndarray:
+    """Numbers of the readings to plot: the checks and verifications, and an even sample of the rest."""
+    first = run.first_valid
+    if run.start.command == "track":
+        first = max(first, len(run.readings) - _TRACKED)
+    proofs = facts.taken_for(run, "check", "verify")
+    return np.union1d(
+        _spread_out(np.arange(first, len(run.readings)), _POINTS),
+        _spread_out(proofs[proofs >= first], _POINTS),
+    )
+
+
+def _draw_prediction(
+    axes: Axes, predicted_db: Reals, measured_db: Reals, proof: np.ndarray
+) -> dict[str, Artist]:
+    drawn: dict[str, Artist] = {}
+    kinds = (("search", ~proof, READING, "o"), ("check or verification", proof, BEST, "D"))
+    for label, chosen, colour, marker in kinds:
+        if chosen.any():
+            style = {"color": colour, "markersize": 3, "markeredgewidth": 0, "rasterized": chosen.sum() > 300}
+            (drawn[label],) = axes.plot(predicted_db[chosen], measured_db[chosen], marker, **style)
+    low_db = max(min(predicted_db.min(), measured_db.min()), measured_db.min() - 20) - 1
+    limits_db = (low_db, max(predicted_db.max(), measured_db.max()) + 1)
+    (drawn["equal"],) = axes.plot(limits_db, limits_db, color=GREY, linewidth=0.8, zorder=1)
+    axes.set(xlim=limits_db, ylim=limits_db, box_aspect=1)
+    rms_db = np.sqrt(np.mean((predicted_db - measured_db) ** 2))
+    axes.text(0.05, 0.95, f"{rms_db:.2f} dB RMS", transform=axes.transAxes, va="top", fontsize=9)
+    return drawn
+
+
+def prediction(run: Run, links: dict[str, LinkModel]) -> Chart | None:
+    numbers = _compared_readings(run)
+    if not links or not len(numbers):
+        return None
+    readings = [run.readings[number] for number in numbers]
+    states = np.array([facts.controls(run.start, grids(run.start, each.patterns)) for each in readings])
+    proof = np.array([each.purpose in ("check", "verify") for each in readings])
+    columns = min(len(links), 3)
+    rows = -(-len(links) // columns)
+    side_in = min(WIDTH_IN / columns, 3.6)
+    figure, axes = new_figure(
+        rows, columns, size_in=(max(side_in * columns, 3.9), side_in * rows + 0.5), squeeze=False
+    )
+    for panel in axes.flat[len(links) :]:
+        panel.remove()
+    drawn: dict[str, Artist] = {}
+    for panel, (user, link) in zip(axes.flat, links.items(), strict=False):
+        predicted_db = np.array([link.power_db(each) for each in states])
+        drawn |= _draw_prediction(panel, predicted_db, facts.power_db(run, user)[numbers], proof)
+        unit = facts.unit(run.start, user)
+        panel.set(xlabel=f"Predicted ({unit})", ylabel=f"Measured ({unit})")
+        panel.set_title(short(user_caption(run.start, user), 22), **TITLE)
+    add_legend(
+        figure, list(drawn.values()), list(drawn), loc="outside upper center", ncols=3, columnspacing=1
+    )
+    caption = (
+        f"The final model against {len(numbers):,} of the run's {counted(len(run.readings), 'reading')}. "
+        "The error counts readings that the fit may have used, so expect more on new patterns."
+    )
+    return Chart("prediction", "Predicted against measured power", caption, figure)
