@@ -63,7 +63,7 @@ def save_arrays(path: Path, arrays: Mapping[str, ArrayLike]) -> None:
             raise ValueError(f"cannot save '{name}': it holds Python objects. Use numbers or strings.")
     with replacing(path) as stream:
         if suffix == ".npy":
-            np.save(stream, *values.values(), allow_pickle=False)
+            np.save(stream, next(iter(values.values())), allow_pickle=False)
         elif suffix == ".npz":
             np.savez_compressed(stream, **values)
         else:
@@ -75,7 +75,7 @@ def save_arrays(path: Path, arrays: Mapping[str, ArrayLike]) -> None:
 def _check_inflated(path: Path, size_bytes: int, limit_bytes: int) -> None:
     if size_bytes > limit_bytes:
         raise _UnreadableError(
-            f"{path} unpacks to more than the limit of {limit_bytes / 2**20:g} MiB. Split it into smaller files."
+            f"{path} unpacks to more than the limit of {limit_bytes / 2**20:g} MiB. Split it."
         )
 
 

@@ -43,7 +43,7 @@ def state_for_phase(reflection: Complexes, phase_deg: ArrayLike) -> States:
 
 def ideal_reflection(states: int) -> Complexes:
     """(states,) lossless reflections, evenly spaced in phase from 0."""
-    return np.round(np.exp(2j * np.pi * np.arange(states) / states), 15) + 0.0
+    return np.exp(2j * np.pi * np.arange(states) / states).round(15) + 0j  # so that -1 has no -0j
 
 
 def _mean_reach(reflection: Complexes) -> Reals:
@@ -129,8 +129,9 @@ class Cell:
             low, high = self.sampled_hz[[0, -1]]
             outside = wanted[(wanted < low * (1 - _EDGE_TOLERANCE)) | (wanted > high * (1 + _EDGE_TOLERANCE))]
             if outside.size:
+                known = f"from {format_frequency(low)} to {format_frequency(high)}"
                 raise ValueError(
-                    f"the cell {self.name} is known from {format_frequency(low)} to {format_frequency(high)}, "
-                    f"not at {format_frequency(outside[0])}. Pick a frequency in that range, or measure wider."
+                    f"the cell {self.name} is known {known}, not at {format_frequency(outside[0])}. "
+                    "Pick a frequency in that range, or measure wider."
                 )
         return self.response(wanted.ravel()).reshape(*wanted.shape, self.states)

@@ -72,13 +72,10 @@ class CellColumns:
                 raise table.error(line, "a second channel begins here. Save one channel in each file.")
         # A row with no number under any of these headings is a footer, such as a PNA's END.
         columns = [column for trace in parts.values() for column in trace.values()]
-        kept = [
-            n for n, row in enumerate(table.rows) if any(map(is_number, row[min(columns) : max(columns) + 1]))
-        ]
-        if not kept:
+        span = slice(min(columns), max(columns) + 1)
+        data = table.only([any(map(is_number, row[span])) for row in table.rows])
+        if not data.rows:
             raise table.error(table.header_line, "no numbers follow this header. Check the file.")
-        rows, lines = [table.rows[n] for n in kept], [table.lines[n] for n in kept]
-        data = Table(path, table.headings, table.header_line, rows, lines, table.separator)
         return cls(data, tuple(unit_of(unit) or "" for unit in units), z0_ohm)
 
     @property

@@ -26,8 +26,11 @@ _SPELLINGS = {
     **dict.fromkeys(("files", "traces", "states"), "touchstone"),
     **dict.fromkeys(("metal_plate", "plate"), "reference"),
     **dict.fromkeys(("impedances", "impedance", "impedance_ohm"), "impedances_ohm"),
-    **{"file": "table", "phases_deg": "phase_deg", "z0": "z0_ohm"},
-    **{"magnitudes": "magnitude", "magnitudes_db": "magnitude_db"},
+    "file": "table",
+    "phases_deg": "phase_deg",
+    "z0": "z0_ohm",
+    "magnitudes": "magnitude",
+    "magnitudes_db": "magnitude_db",
 }
 
 

@@ -46,7 +46,7 @@ class PinCircuit(Settings):
             junction = np.where(np.arange(self.states) >> bit & 1, self.r_on_ohm, off)
             branch = junction + jw * self.l_package_nh * 1e-9 + 1 / (jw * c_patch_pf * 1e-12)
             admittance = admittance + 1 / branch
-        return 1 / admittance
+        return np.asarray(1 / admittance, dtype=complex)
 
     def cell(self, name: str, z0_ohm: float = FREE_SPACE_OHM) -> Cell:
         def response(frequency_hz: Reals) -> Complexes:

@@ -11,8 +11,16 @@ _UNITS = {
     *("deg", "rad", "ohm"),
 }
 _SPELLINGS = {
-    **{"degree": "deg", "degrees": "deg", "radian": "rad", "radians": "rad", "lin": "linear"},
-    **{"ohms": "ohm", "watt": "w", "watts": "w", "milliwatt": "mw", "milliwatts": "mw"},
+    "degree": "deg",
+    "degrees": "deg",
+    "radian": "rad",
+    "radians": "rad",
+    "lin": "linear",
+    "ohms": "ohm",
+    "watt": "w",
+    "watts": "w",
+    "milliwatt": "mw",
+    "milliwatts": "mw",
 }
 _SYMBOLS = str.maketrans({"\u00b0": " deg ", "\u03c9": " ohm ", "\u03bc": "u"})
 _SIGNS = str.maketrans(

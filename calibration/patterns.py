@@ -31,7 +31,8 @@ def parse_shape(text: str) -> tuple[int, int]:
     rows, columns = (int(match[1] or 1), int(match[2])) if match else (0, 0)
     if not 0 < rows * columns <= MAX_ELEMENTS:
         raise ValueError(
-            f"{text[:40]!r} is not a shape of 1 to {MAX_ELEMENTS:,} elements. Write rows x columns, like 16x16."
+            f"{text[:40]!r} is not a shape of 1 to {MAX_ELEMENTS:,} elements. "
+            "Write rows x columns, like 16x16."
         )
     return rows, columns
 
@@ -140,7 +141,8 @@ def _text_grid(path: Path) -> NDArray[Any]:
             raise ValueError(f"{path}, line {number}: {line[:40]!r} is not a row of numbers. Correct it.")
         if row and rows and len(row) != len(rows[0]):
             raise ValueError(
-                f"{path}, line {number} has {len(row)} numbers and the first row {len(rows[0])}. Make them equal."
+                f"{path}, line {number} has {len(row)} numbers and the first row {len(rows[0])}. "
+                "Make them equal."
             )
         if row:
             rows.append(row)
@@ -151,10 +153,10 @@ def _text_grid(path: Path) -> NDArray[Any]:
 
 def _array_grid(path: Path) -> NDArray[Any]:
     arrays = load_arrays(path, PATTERN_LIMIT_BYTES)
-    names = [name for name in ("best_states", "states", "pattern") if name in arrays] or list(arrays)
-    if not names or (len(names) > 1 and len(names) == len(arrays) and "states" not in names):
-        raise ValueError(f"{path} holds {', '.join(arrays) or 'no arrays'}. Name the one to use 'states'.")
-    return arrays[names[0]]
+    for name in ("best_states", "states", "pattern", *(arrays if len(arrays) == 1 else ())):
+        if name in arrays:
+            return arrays[name]
+    raise ValueError(f"{path} holds {', '.join(arrays) or 'no arrays'}. Name the one to use 'states'.")
 
 
 def read_grid(path: Path, shape: tuple[int, int]) -> NDArray[np.int64]:

@@ -4,13 +4,13 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from itertools import islice, takewhile
+from dataclasses import dataclass, replace
+from itertools import compress, islice, takewhile
 from pathlib import Path
 
 import numpy as np
 
-from calibration.arrays import Reals
+from calibration.arrays import Flags, Reals
 from calibration.csv_writer import unguarded
 from calibration.headings import Heading, is_number, quantity, unit_of
 from calibration.settings import unknown
@@ -55,6 +55,9 @@ class Table:
             raise self.error(self.header_line, f"'{name}' is not one column. Give a number, 1 to {width}.")
         names = [heading.text for heading in self.headings[:20]]
         raise self.error(self.header_line, str(unknown("column", name, names)))
+
+    def only(self, kept: Sequence[bool] | Flags) -> "Table":
+        return replace(self, rows=list(compress(self.rows, kept)), lines=list(compress(self.lines, kept)))
 
     def cells(self, column: int) -> list[str]:
         return [row[column] if column < len(row) else "" for row in self.rows]

@@ -1,0 +1,164 @@
+"""`irsctl cell`"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from irsctl.cli._command import Output
+from irsctl.cli._options import BenchFile
+
+if TYPE_CHECKING:
+    from calibration.cell_survey import CellSurvey
+
+_SWEEP_ROWS = 9
+_MOST_SWEPT_STATES = 4
+
+
+def cell(
+    sources: Annotated[
+        list[str] | None,
+        typer.Argument(
+            metavar="[CELL]...",
+            help="One Touchstone or CSV file for each state, one table, or an example: "
+            "ideal, opensourceris, pin-1bit, pin-2bit, lossy-2bit. The bench's cell if left out.",
+        ),
+    ] = None,
+    frequency: Annotated[
+        str | None,
+        typer.Option("--frequency", "-f", metavar="F", help="Such as 5.53GHz; else the cell's own."),
+    ] = None,
+    phase: Annotated[
+        list[float] | None, typer.Option(metavar="DEG", help="Give the state and reactance for this phase.")
+    ] = None,
+    plot: Annotated[
+        Path | None, typer.Option("--plot", "--out", "-o", metavar="FILE", help="Save a .png, .svg or .pdf.")
+    ] = None,
+    impedance: Annotated[
+        list[str] | None, typer.Option(metavar="OHM", help="One state's impedance, such as 2+30j; repeat it.")
+    ] = None,
+    z0: Annotated[
+        float | None, typer.Option(metavar="OHM", help="Reference impedance; that of free space if left out.")
+    ] = None,
+    reference: Annotated[
+        str | None, typer.Option(metavar="FILE", help="The same measurement of a metal plate.")
+    ] = None,
+    parameter: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="The trace to use where a file has several, such as S21."),
+    ] = None,
+    unit: Annotated[
+        list[str] | None, typer.Option(help="Unit of columns that name none: GHz, dB, linear, deg, rad...")
+    ] = None,
+    bits: Annotated[int, typer.Option(min=1, max=8, help="Bits of the ideal cell.")] = 1,
+    margin_db: Annotated[float, typer.Option(help="Extra loss at the edges of the usable band.")] = 3.0,
+    bench: BenchFile = None,
+    surface: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Which of the bench's surfaces.")
+    ] = None,
+) -> Output:
+    """Show a cell's states, usable band and loss, and look up the state for a phase.
+
+    Example: irsctl cell opensourceris --frequency 5.53GHz --phase 90 --plot cell.png
+    """
+    from dataclasses import replace
+
+    from calibration.cell_survey import survey_cell
+    from calibration.units import parse_frequency
+    from irsctl.bench.cells import bench_cell, given_cell
+
+    options = {
+        "impedances_ohm": impedance,
+        "z0_ohm": z0,
+        "reference": reference,
+        "parameter": parameter,
+        "units": unit,
+    }
+    keys = {key: value for key, value in options.items() if value is not None}
+    if sources or impedance:
+        if bench or surface:
+            raise ValueError("both a cell and a bench are given. Keep one of them.")
+        chosen = given_cell(sources or [], bits, **keys)
+    elif keys:
+        raise ValueError(
+            "these options describe a cell's files. Name the files, or set the bench file's keys."
+        )
+    else:
+        chosen = bench_cell(bench, surface)
+    if frequency is not None:
+        chosen = replace(chosen, frequency_hz=parse_frequency(frequency))
+    survey = survey_cell(chosen.cell, chosen.frequency_hz, margin_db)
+    lookups = [survey.lookup(wanted) for wanted in phase or []]
+    data = survey.summary() | {"source": chosen.source, "lookups": lookups, "plot": plot}
+    shown = _describe(survey, data, margin_db)
+    if plot is not None:
+        from irsctl.plots.cell import cell_figure
+        from irsctl.plots.style import save_figure
+
+        save_figure(cell_figure(survey), plot)
+        shown.append(f"Saved {plot}")
+    return Output(data, shown)
+
+
+def _table(header: list[str], rows: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    lines = ("  ".join(map(str.rjust, row, widths)) for row in [header, *rows])
+    return "\n" + "\n".join(lines) + "\n"
+
+
+def _state_table(states: list[dict[str, Any]]) -> str:
+    def ohms(state: dict[str, Any]) -> str:
+        impedance = complex(round(state["resistance_ohm"], 1) + 0.0, round(state["reactance_ohm"], 1) + 0.0)
+        return f"{impedance:.1f}" if abs(impedance) < 1e9 else "open"
+
+    rows = [
+        [
+            str(s["state"]),
+            f"{s['magnitude']:.3f}",
+            f"{s['magnitude_db']:z.2f}",
+            f"{s['phase_deg']:z.1f}",
+            ohms(s),
+        ]
+        for s in states
+    ]
+    return _table(["state", "magnitude", "dB", "phase (deg)", "impedance (ohm)"], rows)
+
+
+def _sweep_table(sweep: dict[str, Any], states: int) -> str:
+    shown = range(states if states <= _MOST_SWEPT_STATES else 0)
+    last = len(sweep["frequency_hz"]) - 1
+    rows = [
+        [
+            f"{sweep['frequency_hz'][row] / 1e9:.3f}",
+            *(f"{sweep['magnitude_db'][row, n]:z.1f} {sweep['phase_deg'][row, n]:z4.0f}" for n in shown),
+            f"{sweep['phase_difference_deg'][row]:.0f}",
+            f"{sweep['loss_db'][row]:z.1f}",
+        ]
+        for row in sorted({round(last * step / (_SWEEP_ROWS - 1)) for step in range(_SWEEP_ROWS)})
+    ]
+    return _table(["GHz", *(f"{n}: dB  deg" for n in shown), "apart (deg)", "loss (dB)"], rows)
+
+
+def _describe(survey: "CellSurvey", data: dict[str, Any], margin_db: float) -> list[str]:
+    from calibration.units import format_frequency
+
+    at = f" at {format_frequency(survey.frequency_hz)}" if survey.frequency_hz else ""
+    which = "The states" if survey.cell.states == 2 else "The nearest two states"
+    lines = [
+        f"Cell {survey.cell.name}{at}",
+        data["source"],
+        _state_table(data["states"]),
+        f"{which} are {data['phase_difference_deg']:.0f} degrees apart.",
+        f"Loss against an ideal cell with {survey.cell.states} states: {data['loss_db']:z.2f} dB.",
+    ]
+    if survey.band_hz:
+        low, high = (format_frequency(float(f"{edge:.4g}")) for edge in survey.band_hz)
+        cut = ", where the sweep ends" if {*survey.band_hz} & {*survey.sweep_hz[[0, -1]]} else ""
+        lines.append(f"Usable band, within {margin_db:g} dB of its best: {low} to {high}{cut}.")
+        lines.append(_sweep_table(data["sweep"], survey.cell.states))
+    lines += [
+        f"For {found['phase_deg']:g} degrees: state {found['state']} "
+        f"({found['error_deg']:+z.1f} degrees off), or a reactance of {found['reactance_ohm']:z.1f} ohm."
+        for found in data["lookups"]
+    ]
+    return [line for line in [*lines, *survey.notes] if line]

@@ -1,0 +1,58 @@
+"""The figure of a unit cell."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.patches import Circle
+
+from calibration.cell_survey import CellSurvey, magnitude_db
+from calibration.units import format_frequency
+from irsctl.plots.colours import COLOURS, GREY
+from irsctl.plots.style import add_legend, new_figure
+
+_MOST_LABELS = 16
+
+
+def _draw_plane(axes: Axes, survey: CellSurvey) -> None:
+    axes.add_patch(Circle((0, 0), 1, fill=False, color=GREY, linewidth=0.8))
+    for state, gamma in enumerate(survey.reflection):
+        axes.plot([0, gamma.real], [0, gamma.imag], "o-", markevery=[1], color=COLOURS[state % len(COLOURS)])
+        if survey.cell.states <= _MOST_LABELS:
+            axes.annotate(str(state), (gamma.real, gamma.imag), xytext=(5, 5), textcoords="offset points")
+    reach = 1.2 * max(1, np.abs(survey.reflection).max())
+    at = f" at {format_frequency(survey.frequency_hz)}" if survey.frequency_hz else ""
+    axes.set(xlim=(-reach, reach), ylim=(-reach, reach), aspect="equal", xlabel="Real", ylabel="Imaginary")
+    axes.set_title(f"Reflection{at}", fontsize=10)
+
+
+def _draw_sweeps(magnitude: Axes, phase: Axes, loss: Axes, survey: CellSurvey) -> None:
+    gigahertz, working = survey.sweep_hz / 1e9, (survey.frequency_hz or 0) / 1e9
+    lines = magnitude.plot(gigahertz, magnitude_db(survey.sweep))
+    if len(lines) <= _MOST_LABELS:
+        add_legend(magnitude, lines, [f"state {n}" for n in range(len(lines))], ncols=1 + len(lines) // 5)
+    # Unwrapped, and turned so that the curves pass through the phases of the printed table.
+    degrees = np.degrees(np.unwrap(np.angle(survey.sweep), axis=0))
+    degrees -= 360 * np.round(degrees[np.abs(gigahertz - working).argmin()] / 360)
+    phase.plot(gigahertz, degrees)
+    loss.plot(gigahertz, survey.sweep_loss_db, color="black")
+    least = survey.sweep_loss_db.min()
+    loss.set_ylim(min(least, 0), max(least, 0) + 10)
+    labels = {magnitude: "Magnitude (dB)", phase: "Phase (degrees)", loss: "Loss against an ideal cell (dB)"}
+    for axes, label in labels.items():
+        axes.set(xlabel="Frequency (GHz)", ylabel=label)
+        axes.axvline(working, color=GREY, linewidth=0.8, linestyle="--")
+    if survey.band_hz:
+        band = loss.axvspan(survey.band_hz[0] / 1e9, survey.band_hz[1] / 1e9, color=GREY, alpha=0.15, lw=0)
+        add_legend(loss, [band], ["usable band"], loc="upper center")
+
+
+def cell_figure(survey: CellSurvey) -> Figure:
+    """Magnitude, phase and loss over frequency, and the states in the complex plane."""
+    if len(survey.sweep_hz) > 1:
+        figure, ((magnitude, phase), (loss, plane)) = new_figure(2, 2)
+        _draw_sweeps(magnitude, phase, loss, survey)
+    else:
+        figure, plane = new_figure(size_in=(4.2, 4.2))
+    _draw_plane(plane, survey)
+    figure.suptitle(f"Cell {survey.cell.name}", fontsize=11, wrap=True)
+    return figure
