@@ -50,6 +50,8 @@ class ToneTracker:
         level = np.sqrt(np.convolve(spectrum**2, np.ones(2 * _HALF_WIDTH + 1), "same"))
         noise = max(float(np.median(spectrum)) / math.sqrt(math.log(2)), self._least_noise)
         moved = self._track(spectrum / noise, self._change_db(level, noise, gain_db))
+        if moved:
+            self._usual = level  # so that a return to the old place counts as a change too
         amplitude = max(level[self._middle if self._tone is None else self._tone], self._least_noise)
         return 20 * math.log10(amplitude / FULL_SCALE), moved
 

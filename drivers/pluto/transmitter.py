@@ -102,13 +102,15 @@ class PlutoTransmitter:
 
     def stop(self) -> None:
         self._require_open()
+        # The connection may have died long ago, with the carrier still on: the second try has a new one.
+        with contextlib.suppress(DeviceError), self._radio.talking("switching the carrier off"):
+            self._switch_off()
+            return
         try:
             with self._radio.talking("switching the carrier off"):
                 self._switch_off()
-        except DeviceError:
-            # The connection may have died long ago, with the carrier still on: use a new one.
-            with self._radio.talking("switching the carrier off, so it may still be on"):
-                self._switch_off()
+        except DeviceError as error:
+            raise DeviceError(f"The carrier may still be on. {error}") from error
 
     def _require_open(self) -> None:
         if not self._radio.held_by(self):
