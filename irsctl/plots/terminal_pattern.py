@@ -60,7 +60,7 @@ class TerminalPattern:
         width = min(len(lines[0]), room)
         if width < len(lines[0]):
             key = "cut off: widen the terminal"
-        top_left, top_right, low_left, low_right, across, down = _FRAMES[blocks]
+        top_left, top_right, low_left, low_right, across, down = list(_FRAMES[blocks])
         framed = [
             top_left + across * width + top_right,
             *(down + line[:width] + down for line in lines),

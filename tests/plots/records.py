@@ -6,6 +6,7 @@ import numpy as np
 
 from calibration.link import LinkModel
 from calibration.patterns import pattern_to_hex
+from irsctl.runs.calibrations import model_to_json
 from irsctl.runs.entries import End, Measured, Result, Start, SurfaceInfo
 from irsctl.runs.writer import Recorder
 
@@ -95,6 +96,6 @@ def beam_record(name="0001-beam", users=("user1",), info=None, link=None, readin
         "patterns": {info.name: record.hex(expanded(best))[0]},
         "users": dict.fromkeys(users, figures),
     }
-    models = dict.fromkeys(users, {"kind": "link", **link.to_json()})
+    models = {user: model_to_json(link) for user in users}
     record.add(Result(record.time_s, summary, models), End(record.time_s, "finished"))
     return record

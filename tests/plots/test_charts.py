@@ -5,11 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from calibration.cascaded import CascadedModel
+from calibration.health import Health
+from calibration.link import pairs
 from irsctl.channel.geometry import planar_response
 from irsctl.plots.report import beam_chart, link_charts, reading_charts
 from irsctl.plots.report.beam_chart import ANGLES_DEG
 from irsctl.plots.report.charts import run_charts
-from irsctl.runs.entries import Event
+from irsctl.runs.calibrations import model_to_json
+from irsctl.runs.entries import Event, Result
 from irsctl.runs.reader import read_run
 from tests.plots.records import Record, beam_record, sloped_link, surface
 
@@ -94,6 +98,41 @@ def test_readings_from_before_the_room_changed_are_not_held_against_the_model():
     assert charts_of(record)["prediction"].figure.axes[0].lines[0].get_ydata().tolist() == [-33]
 
 
+def test_a_tracking_run_s_model_is_held_only_against_the_readings_that_made_it():
+    record = beam_record("0001-track")
+    result = read_run(record.folder).result
+    record.read(-33, -34, -35, purpose="hold")
+    record.add(replace(result, summary=result.summary | {"held": 2, "probes": 1}))
+    charts = charts_of(record)
+    assert len(charts["prediction"].figure.axes[0].lines[0].get_ydata()) == 20
+    assert "before tracking" in charts["beam-1"].caption
+
+
+def test_several_antennas_are_shown_under_each_user_s_own_precoder():
+    first, second = (sloped_link(surface(), across_deg, up_deg=0) for across_deg in (30, -30))
+    gains = np.stack([first.gains, second.gains], axis=1)
+    model = CascadedModel(np.array([1e-4, 2e-4j]), gains, first.cells, first.sizes, 1e-12)
+    record = Record(users=["a", "b"], arguments={"targets": ["a", "b"]})
+    record.read(-20)  # under no known precoder, so not to be predicted
+    for weights in np.array([[1, 0], [0.6, 0.8j]]):
+        record.read(model.power_db(np.zeros(24, int), weights), precoder=pairs(weights))
+    record.add(Result(2, {"precoder": pairs(np.eye(2))}, dict.fromkeys("ab", model_to_json(model))))
+    charts = charts_of(record)
+    assert [images(charts[name])[1][0, 1] for name in ("channel-1", "channel-2")] == pytest.approx([90, -90])
+    predicted_db, measured_db = charts["prediction"].figure.axes[0].lines[0].get_data()
+    assert (len(measured_db), predicted_db) == (2, pytest.approx(measured_db))
+
+
+def test_a_calibration_maps_the_health_of_each_surface_and_shows_no_pattern():
+    record = Record("0001-calibrate", surfaces=[surface(rows=1, columns=2), surface("b", 2, 2)])
+    record.read(-50)
+    health = Health(np.array([0, 1, 0, 0, 3, 2], np.uint8), np.zeros(6, np.uint8), 1)
+    record.add(Result(1, {"elements": health.to_json()}))
+    charts = charts_of(record)
+    assert list(charts) == ["convergence", "health"]
+    assert [grid.tolist() for grid in images(charts["health"])] == [[[0, 1]], [[0, 0], [3, 2]]]
+
+
 def test_the_beam_is_the_sum_over_elements_of_the_array_response():
     rng, pitch = np.random.default_rng(0), (0.4, 0.7)
     aperture = rng.normal(size=(3, 5)) + 1j * rng.normal(size=(3, 5))
@@ -119,7 +158,7 @@ def test_a_focused_beam_peaks_at_the_user():
 
 
 def test_with_no_model_a_phase_ramp_steers_by_the_textbook_angle():
-    record = Record("0001-measure", surfaces=[surface(rows=8, columns=8, bits=2)])
+    record = Record("0001-monitor", surfaces=[surface(rows=8, columns=8, bits=2)])
     record.read(-50, grids=[np.tile(-np.arange(8) % 4, (8, 1))])
     charts = charts_of(record)
     assert list(charts) == ["convergence", "pattern", "beam"]

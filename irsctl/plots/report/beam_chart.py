@@ -1,10 +1,13 @@
 """The shape of the beam that a pattern makes. It is computed, never measured."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from calibration.arrays import Complexes, Reals, States
-from calibration.link import LinkModel
+from calibration.cell import ideal_reflection
 from irsctl.bench.layout import wavelength_m
 from irsctl.channel.geometry import element_positions
 from irsctl.plots.captions import printable
@@ -12,6 +15,8 @@ from irsctl.plots.colours import COLOURS
 from irsctl.plots.report import facts
 from irsctl.plots.report.chart import TITLE, WIDTH_IN, Chart, add_scale, short
 from irsctl.plots.style import add_legend, new_figure
+from irsctl.runs.calibrations import Model
+from irsctl.runs.entries import SurfaceInfo
 from irsctl.runs.reader import Run
 
 ANGLES_DEG = np.linspace(-60, 60, 241)
@@ -55,35 +60,29 @@ def _draw(left: Axes, right: Axes, shape_db: Reals, through: tuple[int, int], wo
     add_legend(right, cuts, ["across", "up"], ncols=2, loc="lower right", bbox_to_anchor=(1, 1), borderpad=0)
 
 
-def _pitch_wavelengths(run: Run, surface: int) -> tuple[float, float]:
-    across, down = np.divide(run.start.surfaces[surface].pitch_m, wavelength_m(run.start.frequency_hz))
+def _pitch_wavelengths(run: Run, info: SurfaceInfo) -> tuple[float, float]:
+    across, down = np.divide(info.pitch_m, wavelength_m(run.start.frequency_hz))
     return float(across), float(down)
 
 
-def _figure_rows(run: Run) -> tuple:
+def _figure_rows(run: Run) -> tuple[Figure, Any]:
     count = len(run.start.surfaces)
     return new_figure(count, 2, size_in=(WIDTH_IN, 2.95 * count), squeeze=False, width_ratios=(1.1, 1))
 
 
-def learned_beam(run: Run, user: str, link: LinkModel, patterns: list[States]) -> Chart:
+def learned_beam(run: Run, user: str, model: Model, patterns: list[States]) -> Chart:
     """What the model expects around the user. The user's own direction is not known, nor needed."""
     figure, axes = _figure_rows(run)
+    link, which = facts.as_link(run, user, model)
     states = facts.controls(run.start, patterns)
     # What all states have in common cannot be told from the direct path.
     switched = link.terms[np.arange(len(states)), states] - link.terms.mean(axis=1)
     centre = len(ANGLES_DEG) // 2
-    for index, (info, grid) in enumerate(
-        zip(run.start.surfaces, facts.by_surface(run.start, switched), strict=True)
-    ):
+    grids = facts.by_surface(run.start, switched)
+    for info, grid, (left, right) in zip(run.start.surfaces, grids, axes, strict=True):
         aperture = np.kron(grid, np.ones(info.block))
-        left, right = axes[index]
-        _draw(
-            left,
-            right,
-            beam_db(aperture, _pitch_wavelengths(run, index), ANGLES_DEG),
-            (centre, centre),
-            "Offset",
-        )
+        shape_db = beam_db(aperture, _pitch_wavelengths(run, info), ANGLES_DEG)
+        _draw(left, right, shape_db, (centre, centre), "Offset")
         left.set_title(f"{short(printable(user), 16)} via {short(printable(info.name), 16)}", **TITLE)
     caption = (
         "Computed from the model, not measured: the surface's share of the power if the user moved by these "
@@ -94,19 +93,19 @@ def learned_beam(run: Run, user: str, link: LinkModel, patterns: list[States]) -
         caption += " Power readings of 1-bit cells cannot tell it from the same picture turned by 180°."
     if any(info.block != [1, 1] for info in run.start.surfaces):
         caption += " Ganged elements are taken to be in phase."
-    return Chart(f"beam-{run.start.users.index(user) + 1}", f"Beam shape: {printable(user)}", caption, figure)
+    return Chart(
+        f"beam-{run.start.users.index(user) + 1}", f"Beam shape: {printable(user)}", caption + which, figure
+    )
 
 
 def ideal_beam(run: Run, patterns: list[States]) -> Chart:
     """With no model, all that can be drawn is the pattern's array factor."""
     figure, axes = _figure_rows(run)
-    for index, (info, states) in enumerate(zip(run.start.surfaces, patterns, strict=True)):
-        shape_db = beam_db(
-            np.exp(2j * np.pi * states / 2**info.bits), _pitch_wavelengths(run, index), ANGLES_DEG
-        )
+    for info, states, (left, right) in zip(run.start.surfaces, patterns, axes, strict=True):
+        shape_db = beam_db(ideal_reflection(2**info.bits)[states], _pitch_wavelengths(run, info), ANGLES_DEG)
         row, column = np.unravel_index(shape_db.argmax(), shape_db.shape)
-        _draw(*axes[index], shape_db, (int(row), int(column)), "Angle")
-        axes[index, 0].set_title(short(printable(run.start.surfaces[index].name), 30), **TITLE)
+        _draw(left, right, shape_db, (int(row), int(column)), "Angle")
+        left.set_title(short(printable(info.name), 30), **TITLE)
     caption = (
         "Computed, not measured. The run learned no model, so this is the pattern's array factor for ideal "
         "cells lit from straight ahead by a far source, with cuts through its peak. Any other lighting, or "

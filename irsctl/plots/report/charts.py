@@ -2,24 +2,24 @@
 
 from collections.abc import Iterator
 
-from irsctl.plots.report import beam_chart, facts, link_charts, reading_charts
+from irsctl.plots.report import beam_chart, element_charts, facts, link_charts, reading_charts
 from irsctl.plots.report.chart import Chart, mark_simulated
 from irsctl.runs.reader import Run
 
 
 def _possible(run: Run) -> Iterator[Chart | None]:
-    links, patterns = facts.links(run), facts.final_patterns(run)
-    main = {user: links[user] for user in facts.main_users(run.start) if user in links}
+    models, patterns = facts.models(run), facts.final_patterns(run)
+    main = {user: models[user] for user in facts.main_users(run.start) if user in models}
     made_a_beam = bool(patterns) and run.start.command != "calibrate"  # which ends on a mere probe
-    if run.readings or not patterns:
-        yield reading_charts.convergence(run)
+    yield reading_charts.convergence(run)
     if made_a_beam:
-        yield reading_charts.pattern(run)
-    for user, link in main.items():
-        yield link_charts.channel(run, user, link)
-    yield link_charts.prediction(run, links)
+        yield element_charts.pattern(run)
+    yield element_charts.health(run)
+    for user, model in main.items():
+        yield link_charts.channel(run, user, model)
+    yield link_charts.prediction(run)
     if made_a_beam and main:
-        yield from (beam_chart.learned_beam(run, user, link, patterns) for user, link in main.items())
+        yield from (beam_chart.learned_beam(run, user, model, patterns) for user, model in main.items())
     elif made_a_beam:
         yield beam_chart.ideal_beam(run, patterns)
 

@@ -6,8 +6,10 @@ from typing import Any
 import numpy as np
 
 from calibration.arrays import Reals, States
-from calibration.link import LinkModel
+from calibration.health import Health
+from calibration.link import LinkModel, from_pairs
 from irsctl.plots.captions import printable, role
+from irsctl.runs.calibrations import Model, model_from_json
 from irsctl.runs.entries import Start
 from irsctl.runs.reader import Run, grids
 
@@ -81,7 +83,41 @@ def by_surface(start: Start, values: np.ndarray) -> list[np.ndarray]:
     return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
-def links(run: Run) -> dict[str, LinkModel]:
+def models(run: Run) -> dict[str, Model]:
     """The model of each user that has one."""
     saved = run.result.models if run.result else {}
-    return {user: LinkModel.from_json(model) for user, model in saved.items() if model["kind"] == "link"}
+    return {user: model_from_json(model) for user, model in saved.items()}
+
+
+def modelled_readings(run: Run) -> range:
+    """Numbers of the readings that the models describe. `track` keeps the models that it began with."""
+    tracked = (
+        summary(run).get("held", 0) + summary(run).get("probes", 0) if run.start.command == "track" else 0
+    )
+    return range(run.first_valid, len(run.readings) - tracked)
+
+
+def as_link(run: Run, user: str, model: Model) -> tuple[LinkModel, str]:
+    """The model as one link, and a sentence that says which, if there was any choice."""
+    if isinstance(model, LinkModel):
+        return model, " This is the model from before tracking began." * (run.start.command == "track")
+    if precoder := summary(run).get("precoder"):
+        targets = run.start.arguments.get("targets") or [user]
+        served = user if user in targets else targets[0]
+        weights = from_pairs(precoder)[:, targets.index(served)]
+        which = f"The antennas are weighted as for {printable(served)}."
+    else:
+        weights, which = (
+            np.eye(model.antennas, dtype=complex)[0],
+            f"This is the first of {model.antennas} antennas.",
+        )
+    gains, no_spread = model.gains @ weights, np.zeros(len(model.gains))
+    link = LinkModel(
+        complex(model.direct @ weights), gains, model.cells, model.sizes, no_spread, model.noise_power
+    )
+    return link, f" {which}"
+
+
+def health(run: Run) -> Health | None:
+    saved = summary(run).get("elements")
+    return Health.from_json(saved) if saved else None

@@ -5,18 +5,20 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from calibration.arrays import Complexes, Reals
+from calibration.arrays import Complexes, Reals, States
 from calibration.link import LinkModel, reflection_table
 from irsctl.plots.captions import counted, printable, user_caption
 from irsctl.plots.colours import BEST, GREY, READING
 from irsctl.plots.report import facts
 from irsctl.plots.report.chart import TITLE, WIDTH_IN, Chart, add_scale, draw_on_panel, panel_aspect, short
 from irsctl.plots.style import add_legend, new_figure
+from irsctl.runs.calibrations import Model
+from irsctl.runs.entries import Measured
 from irsctl.runs.reader import Run, grids
 
 _RANGE_DB = 25.0
 _POINTS = 1500
-_TRACKED = 100  # a tracking model describes the room as it was at the end
+_PROOFS = ("check", "verify")
 
 
 def switched_gains(link: LinkModel) -> tuple[Complexes, Reals]:
@@ -50,7 +52,8 @@ def _draw_phase(axes: Axes, run: Run, surface: int, gains: Complexes, spread: Re
     add_scale(axes, image, "Relative phase (°)", ticks=range(-180, 181, 90))
 
 
-def channel(run: Run, user: str, link: LinkModel) -> Chart:
+def channel(run: Run, user: str, model: Model) -> Chart:
+    link, which = facts.as_link(run, user, model)
     surfaces = run.start.surfaces
     heights_in = [1.0 + 2.1 * min(max(panel_aspect(info), 0.5), 1.4) for info in surfaces]
     size_in = (WIDTH_IN, sum(heights_in))
@@ -72,7 +75,7 @@ def channel(run: Run, user: str, link: LinkModel) -> Chart:
     if any(info.block != [1, 1] for info in surfaces):
         caption += " Ganged elements are seen only together."
     name = f"channel-{run.start.users.index(user) + 1}"
-    return Chart(name, f"Learned amplitude and phase: {printable(user)}", caption, figure)
+    return Chart(name, f"Learned amplitude and phase: {printable(user)}", caption + which, figure)
 
 
 def _spread_out(numbers: np.ndarray, count: int) -> np.ndarray:
@@ -81,14 +84,18 @@ def _spread_out(numbers: np.ndarray, count: int) -> np.ndarray:
 
 def _compared_readings(run: Run) -> np.ndarray:
     """Numbers of the readings to plot: the checks and verifications, and an even sample of the rest."""
-    first = run.first_valid
-    if run.start.command == "track":
-        first = max(first, len(run.readings) - _TRACKED)
-    proofs = facts.taken_for(run, "check", "verify")
-    return np.union1d(
-        _spread_out(np.arange(first, len(run.readings)), _POINTS),
-        _spread_out(proofs[proofs >= first], _POINTS),
-    )
+    modelled, proofs = facts.modelled_readings(run), facts.taken_for(run, *_PROOFS)
+    others = np.arange(modelled.start, modelled.stop)
+    numbers = np.union1d(_spread_out(others, _POINTS), _spread_out(proofs[proofs < modelled.stop], _POINTS))
+    if any(not isinstance(model, LinkModel) for model in facts.models(run).values()):
+        return numbers[[run.readings[number].precoder is not None for number in numbers]]
+    return numbers
+
+
+def _predicted_db(model: Model, states: States, reading: Measured) -> float:
+    if isinstance(model, LinkModel):
+        return float(model.power_db(states))
+    return float(model.power_db(states, np.asarray(reading.weights)))
 
 
 def _draw_prediction(
@@ -109,24 +116,24 @@ def _draw_prediction(
     return drawn
 
 
-def prediction(run: Run, links: dict[str, LinkModel]) -> Chart | None:
-    numbers = _compared_readings(run)
-    if not links or not len(numbers):
+def prediction(run: Run) -> Chart | None:
+    models, numbers = facts.models(run), _compared_readings(run)
+    if not models or not len(numbers):
         return None
     readings = [run.readings[number] for number in numbers]
     states = np.array([facts.controls(run.start, grids(run.start, each.patterns)) for each in readings])
-    proof = np.array([each.purpose in ("check", "verify") for each in readings])
-    columns = min(len(links), 3)
-    rows = -(-len(links) // columns)
+    proof = np.array([each.purpose in _PROOFS for each in readings])
+    columns = min(len(models), 3)
+    rows = -(-len(models) // columns)
     side_in = min(WIDTH_IN / columns, 3.6)
     figure, axes = new_figure(
         rows, columns, size_in=(max(side_in * columns, 3.9), side_in * rows + 0.5), squeeze=False
     )
-    for panel in axes.flat[len(links) :]:
+    for panel in axes.flat[len(models) :]:
         panel.remove()
     drawn: dict[str, Artist] = {}
-    for panel, (user, link) in zip(axes.flat, links.items(), strict=False):
-        predicted_db = np.array([link.power_db(each) for each in states])
+    for panel, (user, model) in zip(axes.flat, models.items(), strict=False):
+        predicted_db = np.array([_predicted_db(model, *pair) for pair in zip(states, readings, strict=True)])
         drawn |= _draw_prediction(panel, predicted_db, facts.power_db(run, user)[numbers], proof)
         unit = facts.unit(run.start, user)
         panel.set(xlabel=f"Predicted ({unit})", ylabel=f"Measured ({unit})")
@@ -135,7 +142,7 @@ def prediction(run: Run, links: dict[str, LinkModel]) -> Chart | None:
         figure, list(drawn.values()), list(drawn), loc="outside upper center", ncols=3, columnspacing=1
     )
     caption = (
-        f"The final model against {len(numbers):,} of the run's {counted(len(run.readings), 'reading')}. "
+        f"The model against {len(numbers):,} of the run's {counted(len(run.readings), 'reading')}. "
         "The error counts readings that the fit may have used, so expect more on new patterns."
     )
     return Chart("prediction", "Predicted against measured power", caption, figure)

@@ -1,25 +1,22 @@
-"""Charts of what was read and set. They need no model."""
+"""Charts of the readings themselves."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap
 from matplotlib.ticker import MaxNLocator
 
 from calibration.arrays import Reals
-from irsctl.plots.captions import printable, role, user_caption
-from irsctl.plots.colours import BEST, FAULT, GREY, READING, colour, state_colours
+from irsctl.plots.captions import role, user_caption
+from irsctl.plots.colours import BEST, FAULT, GREY, READING, colour
 from irsctl.plots.report import facts
 from irsctl.plots.report.chart import (
     TITLE,
     WIDTH_IN,
     Chart,
-    add_scale,
-    draw_on_panel,
     mark_simulated,
-    panel_aspect,
     remark,
     short,
 )
@@ -30,6 +27,10 @@ from irsctl.runs.reader import Run
 _BUCKETS = 1000
 _DOTS_UP_TO = 300
 _OVER_TIME = ("track", "monitor")
+_EVENTS: dict[str, tuple[str, dict[str, Any]]] = {
+    "fault": ("fault", {"color": FAULT}),
+    "restart": ("room changed", {"color": GREY, "linestyle": ":"}),
+}
 _DASHES = ("-", "--", ":", "-.")
 
 
@@ -44,13 +45,13 @@ def _best_db(run: Run, user: str) -> Reals:
 
 def _mark_events(axes: Axes, run: Run, over_time: bool) -> dict[str, Artist]:
     drawn: dict[str, Artist] = {}
-    for kind, label, style in (("fault", "fault", (FAULT, "-")), ("restart", "room changed", (GREY, ":"))):
+    for kind, (label, style) in _EVENTS.items():
         places = [
             event.time_s if over_time else count + 0.5 for count, event in run.events if event.kind == kind
         ]
         if places:
             _, distinct = np.unique(np.array(places) // (max(places) / _BUCKETS or 1), return_index=True)
-            lines = axes.vlines(np.take(places, distinct), 0, 1, *style, linewidth=0.8, zorder=1)
+            lines = axes.vlines(np.take(places, distinct), 0, 1, linewidth=0.8, zorder=1, **style)
             lines.set_transform(axes.get_xaxis_transform())
             drawn[label] = lines
     return drawn
@@ -59,9 +60,9 @@ def _mark_events(axes: Axes, run: Run, over_time: bool) -> dict[str, Artist]:
 def _draw_readings(axes: Axes, run: Run, user: str, places: Reals, over_time: bool) -> dict[str, Artist]:
     power_db = facts.power_db(run, user)
     shown = outline(power_db, _BUCKETS)
-    dots = {"marker": "o", "markersize": 2.2} if len(shown) <= _DOTS_UP_TO else {}
+    line = "o-" if len(shown) <= _DOTS_UP_TO else "-"
     drawn: dict[str, Artist] = {}
-    (drawn["reading"],) = axes.plot(places[shown], power_db[shown], color=READING, linewidth=0.6, **dots)
+    (drawn["reading"],) = axes.plot(places[shown], power_db[shown], line, color=READING, lw=0.6, ms=2.2)
     if len(shown) > 1:
         best_db = _best_db(run, user)[shown]
         (drawn["best so far"],) = axes.step(places[shown], best_db, where="post", color=BEST, linewidth=1.6)
@@ -70,8 +71,7 @@ def _draw_readings(axes: Axes, run: Run, user: str, places: Reals, over_time: bo
             baseline_db, color="black", linestyle="--", linewidth=0.9
         )
     if len(verified := facts.taken_for(run, "verify")[-_DOTS_UP_TO:]):
-        style = {"color": "black", "markerfacecolor": "white", "markersize": 4}
-        (drawn["verification"],) = axes.plot(places[verified], power_db[verified], "D", **style)
+        (drawn["verification"],) = axes.plot(places[verified], power_db[verified], "kD", mfc="white", ms=4)
     axes.update_datalim([(0, power_db[0])])
     axes.set_xlim(0, 1.02 * places[-1] + (1e-3 if over_time else 0.5))
     return drawn
@@ -161,23 +161,3 @@ def _legend_names(runs: Sequence[Run]) -> list[str]:
         )
         for run, label in zip(runs, facts.labels(runs), strict=True)
     ]
-
-
-def pattern(run: Run) -> Chart | None:
-    patterns, surfaces = facts.final_patterns(run), run.start.surfaces
-    if not patterns:
-        return None
-    columns = min(len(surfaces), 2)
-    rows = -(-len(surfaces) // columns)
-    height_in = 0.9 + 2.5 * min(max(panel_aspect(info) for info in surfaces), 1.3)
-    size_in = (WIDTH_IN / 2 * columns + 0.3 * (columns == 1), height_in * rows)
-    figure, axes = new_figure(rows, columns, size_in=size_in, grid=False, squeeze=False)
-    for panel in axes.flat[len(surfaces) :]:
-        panel.remove()
-    for panel, info, states in zip(axes.flat, surfaces, patterns, strict=False):
-        colours = ListedColormap(np.array(state_colours(info.bits)) / 255)
-        image = draw_on_panel(panel, info, states, cmap=colours, vmin=-0.5, vmax=2**info.bits - 0.5)
-        add_scale(panel, image, "State", ticks=range(0, 2**info.bits, 2 ** max(info.bits - 3, 0)))
-        panel.set_title(short(printable(info.name), 30), **TITLE)
-    which = "The run's result" if facts.summary(run).get("patterns") else "The last pattern that was read"
-    return Chart("pattern", "Pattern", f"{which}, as seen from the front.", figure)

@@ -14,6 +14,7 @@ _MAX_EVENTS = 200
 _LEVELS = {
     "power_db": "Power",
     "predicted_db": "Predicted",
+    "mean_power_db": "Mean power of the held beam",
     "last_db": "Last reading",
     "best_db": "Best reading",
     "random_mean_db": "Random patterns",
@@ -26,8 +27,16 @@ _NAMES = _LEVELS | {
     "check_rms_db": "Error on unseen patterns",
     "left_db": "Thought to be left",
     "stop_reason": "Stopped because",
+    "sum_rate": "Sum-rate (bit/s/Hz)",
+    "held": "Readings of the held beam",
+    "probes": "Readings spent probing",
+    "settle_s": "Settling time",
+    "snr_db": "SNR",
+    "repeat_db": "Scatter of repeats",
+    "lag": "Stale reads",
     "reused": "Saved model reused",
 }
+_SMALL = ("check_rms_db", "repeat_db", "drift_db")
 _SHOWN_ELSEWHERE = {
     "run",
     "readings",
@@ -54,7 +63,7 @@ def _value(key: str, value: Any, unit: str = "dB") -> str:
     if isinstance(value, list):
         return ", ".join(_value(key, item, unit) for item in value)
     if isinstance(value, int | float) and key.endswith("_db"):
-        return f"{value:.2f} dB" if "rms" in key else level(value, unit if key in _LEVELS else "dB")
+        return f"{value:.2f} dB" if key in _SMALL else level(value, unit if key in _LEVELS else "dB")
     if isinstance(value, int | float) and key.endswith("_s"):
         return f"{value:.4g} s"
     return f"{value:.6g}" if isinstance(value, float) else printable(value)
@@ -68,7 +77,11 @@ def _figures(run: Run, user: str) -> dict[str, Any]:
     """One user's figures: the result's, else what the readings alone say."""
     stated = facts.summary(run).get("users", {}).get(user)
     if stated:
-        return {key: value for key, value in stated.items() if _is_scalar(value) and key != "unit"}
+        return {
+            key: value
+            for key, value in stated.items()
+            if _is_scalar(value) and key not in ("unit", "problem")
+        }
     valid_db = facts.power_db(run, user)[run.first_valid :]
     if not len(valid_db):
         return {}
