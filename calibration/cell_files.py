@@ -107,7 +107,10 @@ def _read_touchstone(text: str, path: Path, parameter: str | None) -> Trace:
     # skrf.Network would first try to unpickle the file.
     from skrf.io.touchstone import Touchstone
 
-    stream = io.StringIO(_plain_touchstone(text, path))
+    plain = _plain_touchstone(text, path)
+    if "#" not in plain:  # the standard's default, GHz and MA, would misread most files that lost the line
+        raise ValueError(f"{path} has no option line. Add one above the data, like '# GHz S DB R 50'.")
+    stream = io.StringIO(plain)
     stream.name = path.name if is_touchstone(path) else "trace.s1p"
     try:
         with warnings.catch_warnings():

@@ -108,7 +108,7 @@ def _sweep_hz(cell: Cell, frequency_hz: float | None) -> Reals:
     return even if len(measured) > _MOST_SWEEP_POINTS else np.union1d(np.round(even), measured)
 
 
-def survey_cell(cell: Cell, frequency_hz: float | None = None, margin_db: float = 3.0) -> CellSurvey:
+def survey_cell(cell: Cell, frequency_hz: float | None = None, margin_db: float = 1.0) -> CellSurvey:
     """Survey a cell at `frequency_hz`, or else where it loses least.
 
     The usable band is where its loss stays within `margin_db` of the least.

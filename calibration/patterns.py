@@ -133,10 +133,11 @@ def _numbers(line: str) -> list[float] | None:
         return None
 
 
-def _text_grid(path: Path) -> NDArray[Any]:
+def _text_grid(path: Path, width: int) -> NDArray[Any]:
     rows: list[list[float]] = []
     for number, line in _content_lines(path):
-        row = _numbers(line)
+        is_unspaced = len(line.strip()) == width > 2 and line.strip().isdecimal()  # one digit an element
+        row = _numbers(" ".join(line) if is_unspaced else line)
         if row is None and rows:
             raise ValueError(f"{path}, line {number}: {line[:40]!r} is not a row of numbers. Correct it.")
         if row and rows and len(row) != len(rows[0]):
@@ -161,7 +162,7 @@ def _array_grid(path: Path) -> NDArray[Any]:
 
 def read_grid(path: Path, shape: tuple[int, int]) -> NDArray[np.int64]:
     """`shape` whole numbers from a text grid or an array file. A single row or column is folded."""
-    grid = _array_grid(path) if path.suffix.lower() in ARRAY_SUFFIXES else _text_grid(path)
+    grid = _array_grid(path) if path.suffix.lower() in ARRAY_SUFFIXES else _text_grid(path, shape[1])
     if grid.dtype.kind not in "biuf" or not np.all((np.abs(grid) < 2**31) & (grid == np.round(grid * 1.0))):
         raise ValueError(f"{path} holds values other than whole numbers. Use numbers counted from 0.")
     if grid.squeeze().shape != shape and (grid.squeeze().ndim > 1 or grid.size != shape[0] * shape[1]):
@@ -176,17 +177,20 @@ def read_grid(path: Path, shape: tuple[int, int]) -> NDArray[np.int64]:
 def _hex_in_file(path: Path, size: int, bits: int) -> str | None:
     """The hex text of a file that is not a grid. It may run over several lines, below a title."""
     lines = [line.strip(' \t,;"') for _, line in _content_lines(path)]
-    while lines and hex_digits(lines[0]) is None and not is_rounded(lines[0]) and _numbers(lines[0]) is None:
+    while lines and hex_digits(lines[0]) is None and _numbers(lines[0]) is None:
         del lines[0]
-    words = [word for line in lines for word in re.split(r"[\s,;]+", line)]
-    if not words or len(words) == size > 1 or all(_numbers(word) and len(word) < 2 for word in words):
+    if len(lines) == 1 and is_rounded(lines[0]):
+        return lines[0]
+    parts = [hex_digits(word) or "" for line in lines for word in re.split(r"[\s,;]+", line)]
+    digits, length = "".join(parts), hex_length(size, bits)
+    is_marked = "0x" in "".join(lines).lower()
+    # Bare decimal digits are states, unless they are as many as the hex digits of a pattern.
+    if not (parts and all(parts)) or not (is_marked or len(digits) == length or not digits.isdecimal()):
         return None
-    parts = [hex_digits(word) for word in words]
-    if None in parts:
-        return words[0] if len(words) == 1 else None
-    if len(parts) > 1 and all(len(part or "") == hex_length(size, bits) for part in parts):
+    if len(parts) > 1 and all(len(part) == length for part in parts):
         raise ValueError(f"{path} holds {len(parts)} patterns. Keep one, or give its hex digits instead.")
-    return "".join(part or "" for part in parts)
+    is_small_grid = not is_marked and digits.isdecimal() and max(map(len, parts)) == 1 < len(parts)
+    return None if is_small_grid else digits
 
 
 def read_pattern(source: str, shape: tuple[int, int], bits: int) -> States:

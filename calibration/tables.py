@@ -23,6 +23,7 @@ MAX_LINE_LENGTH = 2**20
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 _LINES_ABOVE_HEADER = 500
 _LINES_IN_A_CELL = 20
+_ROWS_TRIED = 50
 _COMMENT = re.compile(r'\s*"?(?:%|//|[#!](?!0[xX]|[0-9a-fA-F]{16}))')
 _SPACED_CELL = re.compile(r'"[^"]*"|\S+(?: [\[(][^\])]*[\])])?')
 
@@ -127,15 +128,19 @@ def _named_header(lines: list[str], recognises: Recogniser) -> tuple[int, str] |
         line = lines[index]
         return [mark for mark in _SEPARATORS if mark in line and recognises(_headings(line, mark))]
 
+    loose = None
     for index in range(min(len(lines), _LINES_ABOVE_HEADER)):
         for separator in separators(index):
             width = len(_headings(lines[index], separator))
-            # A title may use the same words, but the real header then follows before any data.
-            below = takewhile(lambda n: not separators(n), islice(_content(lines, index + 1), 50))
-            rows = [_split(lines[n], separator) for n in below]
-            if any(len(row) >= max(2, width / 2) and any(map(is_number, row)) for row in rows):
+            # A title may use the same words, but the real header then follows before any row of its width.
+            below = takewhile(lambda n: not separators(n), islice(_content(lines, index + 1), _ROWS_TRIED))
+            rows = (_split(lines[n], separator) for n in below)
+            widths = [len(row) for row in rows if len(row) > 1 and any(map(is_number, row))]
+            if width in widths:
                 return index, separator
-    return None
+            if widths and loose is None:
+                loose = index, separator
+    return loose
 
 
 def _layout(lines: list[str], path: Path) -> tuple[int | None, int, str]:
@@ -189,8 +194,20 @@ def read_table(path: Path, recognises: Recogniser) -> Table:
     named = _named_header(lines, recognises)
     header, first, separator = (named[0], named[0] + 1, named[1]) if named else _layout(lines, path)
     headings = () if header is None else _headings(lines[header], separator)
+    names = [heading.text for heading in headings]
+    wordy = {name for name in names if len(name) > 2 and not is_number(name)}
     numbers, rows = [], []
     for number, row in _rows(lines, first, separator, len(headings)):
+        if row == names:  # files joined end to end
+            continue
+        if (
+            not wordy.isdisjoint(row)
+            and not any(map(is_number, row))
+            and recognises([*map(Heading.parse, row)])
+        ):
+            raise ValueError(
+                f"{path}, line {number}: a different header begins here. Keep one table in a file."
+            )
         numbers.append(number)
         rows.append(row)
     if headings and len(rows) > 1 and any(map(unit_of, rows[0])) and not any(map(is_number, rows[0])):

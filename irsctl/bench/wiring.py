@@ -61,7 +61,7 @@ class WiringSpec(Settings):
     tile: tuple[int, int] | None = None  # rows and columns that one tile covers
     rotation: tuple[int, ...] = (0,)  # clockwise degrees, for all tiles or for each
     tile_order: tuple[int, ...] | None = None  # each tile's place in the chain
-    map: SkipValidation[str | tuple[int, ...] | None] = None  # each element's place in the chain
+    map: SkipValidation[str | list[Any] | None] = None  # each element's place in the chain
 
     @model_validator(mode="before")
     @classmethod
@@ -118,7 +118,9 @@ class WiringSpec(Settings):
     @field_validator("map", mode="after")
     @classmethod
     def _check_map(cls, given: Any) -> Any:
-        return given if given is None or isinstance(given, str) else _whole_numbers(given)
+        if given is not None and not isinstance(given, str):
+            _whole_numbers(given)
+        return given
 
 
 def _permutation(places: Any, count: int, name: str) -> _Positions:
@@ -146,12 +148,21 @@ def _tile_places(rows: int, columns: int, spec: WiringSpec, rotation: int) -> _P
     return np.rot90(places[:: -1 if spec.flipped else 1, :: -1 if spec.mirrored else 1], -turns)
 
 
+def _mapped_places(rows: int, columns: int, given: str | list[Any], base: Path) -> _Positions:
+    if isinstance(given, str):
+        path = user_path(given, base)
+        if not path.is_file():
+            raise ValueError(f"wiring: there is no map file {path}. Check the path.")
+        return _permutation(read_grid(path, (rows, columns)), rows * columns, given)
+    if isinstance(given, list) and any(isinstance(row, list) and len(row) != columns for row in given):
+        raise ValueError(f"wiring: the map does not have the surface's shape. Give {rows} rows of {columns}.")
+    return _permutation(_whole_numbers(given), rows * columns, "map")
+
+
 def _places(rows: int, columns: int, spec: WiringSpec, base: Path) -> _Positions:
     """(rows * columns,) place in the chain of each element."""
-    if isinstance(spec.map, str):
-        return _permutation(read_grid(user_path(spec.map, base), (rows, columns)), rows * columns, spec.map)
     if spec.map is not None:
-        return _permutation(spec.map, rows * columns, "map")
+        return _mapped_places(rows, columns, spec.map, base)
     height, width = spec.tile or (rows, columns)
     if rows % height or columns % width:
         raise ValueError(

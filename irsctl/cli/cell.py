@@ -51,7 +51,7 @@ def cell(
         list[str] | None, typer.Option(help="Unit of columns that name none: GHz, dB, linear, deg, rad...")
     ] = None,
     bits: Annotated[int, typer.Option(min=1, max=8, help="Bits of the ideal cell.")] = 1,
-    margin_db: Annotated[float, typer.Option(help="Extra loss at the edges of the usable band.")] = 3.0,
+    margin_db: Annotated[float, typer.Option(help="Extra loss at the edges of the usable band.")] = 1.0,
     bench: BenchFile = None,
     surface: Annotated[
         str | None, typer.Option(metavar="NAME", help="Which of the bench's surfaces.")
