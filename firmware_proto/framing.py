@@ -16,8 +16,8 @@ class Frame:
 
 
 def crc16(data: bytes) -> int:
-    """CRC-16/CCITT-FALSE. It is 0 for data followed by its own big-endian CRC."""
-    return crc_hqx(data, 0xFFFF)
+    """CRC-16/GENIBUS. Without its final inversion, a frame with a zero added would still pass."""
+    return crc_hqx(data, 0xFFFF) ^ 0xFFFF
 
 
 def encode(frame: Frame) -> bytes:
@@ -40,7 +40,11 @@ def decode(encoded: bytes) -> Frame | None:
         runs.append(encoded[start + 1 : end])
         start = end
     content = b"\x00".join(runs)
-    if start != len(encoded) or len(content) < 4 or crc16(content) != 0:
+    if (
+        start != len(encoded)
+        or len(content) < 4
+        or crc16(content[:-2]) != int.from_bytes(content[-2:], "big")
+    ):
         return None
     return Frame(content[0], content[1], content[2:-2])
 

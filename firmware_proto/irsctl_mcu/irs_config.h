@@ -1,0 +1,33 @@
+/* Build settings. Edit them here, or define them on the compiler's command line. */
+#ifndef IRS_CONFIG_H
+#define IRS_CONFIG_H
+
+#ifndef IRS_ROWS
+#define IRS_ROWS 16
+#endif
+
+#ifndef IRS_COLUMNS
+#define IRS_COLUMNS 16
+#endif
+
+/* Control lines per element. */
+#ifndef IRS_BITS
+#define IRS_BITS 1
+#endif
+
+/* Give each board of a lab its own, so that irsctl notices swapped cables. */
+#ifndef IRS_SERIAL_NUMBER
+#define IRS_SERIAL_NUMBER 1
+#endif
+
+#ifndef IRS_BAUD
+#define IRS_BAUD 115200
+#endif
+
+/* RAM for patterns: two working copies, and the pattern table in what is left.
+ * 1536 is what an ATmega328P can spare. Define IRS_SLOTS to size the table directly. */
+#ifndef IRS_PATTERN_RAM
+#define IRS_PATTERN_RAM 1536
+#endif
+
+#endif

@@ -1,0 +1,16 @@
+from functools import cache
+
+import pytest
+
+from tests.firmware_proto.targets import BUILDERS
+
+
+@pytest.fixture(scope="session")
+def built(tmp_path_factory):
+    """The command that runs a target, built for a board on first use."""
+
+    @cache
+    def build(target, board):
+        return BUILDERS[target](board, tmp_path_factory.mktemp(target))
+
+    return build
