@@ -1,5 +1,6 @@
 """TOML as people type it."""
 
+import json
 import re
 import tomllib
 from typing import Any
@@ -34,3 +35,29 @@ def parse_toml(text: str) -> dict[str, Any]:
             f"not valid TOML: {error}: {line}\n"
             'Put text in quotes, as in frequency_hz = "5.5 GHz", use a decimal point, and give each key once.'
         ) from None
+
+
+def _key(key: str) -> str:
+    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _value(key)
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{_key(key)} = {_value(item)}" for key, item in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(_value, value)) + "]"
+    return json.dumps(value, ensure_ascii=False)  # JSON's scalars are also TOML's
+
+
+def format_toml(tables: dict[str, Any]) -> str:
+    """A bench file's text, from what `parse_toml` gives."""
+    sections = {"": {key: value for key, value in tables.items() if not isinstance(value, dict)}}
+    for group, table in tables.items():
+        if group in ("surfaces", "users"):
+            sections |= {f"\n[{group}.{_key(name)}]\n": keys for name, keys in table.items()}
+        elif isinstance(table, dict):
+            sections[f"\n[{group}]\n"] = table
+    return "".join(
+        header + "".join(f"{_key(key)} = {_value(value)}\n" for key, value in keys.items())
+        for header, keys in sections.items()
+    )

@@ -1,0 +1,47 @@
+"""Bench files for tests, and the same benches behind emulators."""
+
+import sys
+from contextlib import contextmanager
+from pathlib import Path
+
+from irsctl.bench.emulation import Choices, emulating
+from irsctl.bench.file import load_bench
+from irsctl.bench.toml_text import format_toml
+
+IRSCTL = [sys.executable, "-m", "irsctl"]
+
+
+def bench_file(name="sim.toml", *, size=8, users=("user1",), surface=None, user=None, **top):
+    """A simulated bench with one square surface. `surface` and `user` add keys to those tables."""
+    tables = {
+        "frequency_hz": 3.5e9,
+        "surfaces": {"panel": {"driver": "sim", "rows": size, "columns": size, **(surface or {})}},
+        "users": {each: {"driver": "sim", **(user or {})} for each in users},
+        **top,
+    }
+    Path(name).write_text(format_toml(tables), encoding="utf-8")
+    return Path(name)
+
+
+@contextmanager
+def emulated(path, faults=None, outage_s=0.1, **choices):
+    """Serve the bench in `path`, and write ./bench.toml to reach it."""
+    with emulating(load_bench(path), faults, Choices(outage_s=outage_s, **choices)) as emulation:
+        Path("bench.toml").write_text(emulation.text, encoding="utf-8")
+        yield emulation
+
+
+def edit(path, old, new):
+    text = Path(path).read_text(encoding="utf-8")
+    assert old in text
+    Path(path).write_text(text.replace(old, new), encoding="utf-8")
+
+
+def interrupt_at(count):
+    """A progress callback that acts as Ctrl-C once `count` readings are taken."""
+
+    def progress(done, _total):
+        if done == count:
+            raise KeyboardInterrupt
+
+    return progress
