@@ -48,7 +48,8 @@ class ToneTracker:
         """The power at the tone in dBFS, and whether the tone was found at a new place."""
         spectrum = np.abs(np.fft.fft(counts * self._window)[self._bins])
         level = np.sqrt(np.convolve(spectrum**2, np.ones(2 * _HALF_WIDTH + 1), "same"))
-        noise = max(float(np.median(spectrum)) / math.sqrt(math.log(2)), self._least_noise)
+        median = np.partition(spectrum, self._middle)[self._middle]
+        noise = max(float(median) / math.sqrt(math.log(2)), self._least_noise)  # noise bins are Rayleigh
         moved = self._track(spectrum / noise, self._change_db(level, noise, gain_db))
         if moved:
             self._usual = level  # so that a return to the old place counts as a change too

@@ -85,5 +85,5 @@ def test_any_text_gives_a_sound_value_or_a_value_error(text):
     check(text)
 
 
-def test_a_short_fuzzing_run():
+def test_a_short_fuzzing_run_finds_no_unsound_value():
     fuzz(10_000)
