@@ -98,7 +98,7 @@ def responsiveness(folder: Path) -> None:
         load_s, wait_s, redraw_s = window_times_s(application, folder / str(readings), readings)
         first_s = first_s or redraw_s
         print(
-            f"{readings:>9,} readings of 3 users: redraw {1000 * redraw_s:.0f} ms ({redraw_s / first_s:.2f}x); "
+            f"{readings:>9,} readings: redraw {1000 * redraw_s:.0f} ms ({redraw_s / first_s:.2f}x); "
             f"loaded in {load_s:.1f} s, during which a click waits at most {1000 * wait_s:.0f} ms"
         )
 

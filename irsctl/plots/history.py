@@ -15,8 +15,15 @@ from irsctl.runs.reader import Tail, grids, read_start
 _BATCH = 4096
 
 
+def _doubled(values: Reals) -> Reals:
+    """Room for twice as many readings. The new half is not touched, so it costs nothing yet."""
+    larger = np.empty((*values.shape[:-1], 2 * values.shape[-1]))
+    larger[..., : values.shape[-1]] = values
+    return larger
+
+
 class History:
-    """Times and powers in arrays, and only the newest pattern: about 8 + 16 bytes per user and reading."""
+    """Times and powers in arrays, and only the newest pattern, so that a night's run takes little memory."""
 
     def __init__(self, folder: Path) -> None:
         self.name = printable(folder.name)
@@ -70,10 +77,8 @@ class History:
             return
         first, last = self.count, self.count + len(batch)
         if last > len(self._times_s):
-            self._times_s, self._power_db, self._best_db = (
-                np.concatenate([kept, np.empty_like(kept)], axis=-1)
-                for kept in (self._times_s, self._power_db, self._best_db)
-            )
+            self._times_s = _doubled(self._times_s)
+            self._power_db, self._best_db = _doubled(self._power_db), _doubled(self._best_db)
         power_db = np.array([reading.power_db for reading in batch], dtype=float)
         self._times_s[first:last] = [reading.time_s for reading in batch]
         self._power_db[:, first:last] = self._best_db[:, first:last] = power_db.T

@@ -10,7 +10,7 @@ from calibration.health import Verdict
 from irsctl.plots.captions import printable
 from irsctl.plots.colours import COLOURS, state_colours
 from irsctl.plots.report import facts
-from irsctl.plots.report.chart import TITLE, WIDTH_IN, Chart, add_scale, draw_on_panel, panel_aspect, short
+from irsctl.plots.report.chart import TITLE, WIDTH_IN, Chart, add_scale, draw_on_panel, panel_height_in, short
 from irsctl.plots.style import add_legend, new_figure
 from irsctl.runs.reader import Run
 
@@ -21,7 +21,7 @@ def _panel_per_surface(run: Run, legend_in: float = 0.0) -> tuple[Figure, list[A
     surfaces = run.start.surfaces
     columns = min(len(surfaces), 2)
     rows = -(-len(surfaces) // columns)
-    height_in = 1.0 + 2.5 * min(max(panel_aspect(info) for info in surfaces), 1.3)
+    height_in = max(panel_height_in(info, 2.5) for info in surfaces)
     size_in = (WIDTH_IN if columns == 2 else 3.9, height_in * rows + legend_in)
     figure, axes = new_figure(rows, columns, size_in=size_in, grid=False, squeeze=False)
     for panel in axes.flat[len(surfaces) :]:

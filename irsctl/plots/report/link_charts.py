@@ -10,7 +10,7 @@ from calibration.link import LinkModel, reflection_table
 from irsctl.plots.captions import counted, printable, user_caption
 from irsctl.plots.colours import BEST, GREY, READING
 from irsctl.plots.report import facts
-from irsctl.plots.report.chart import TITLE, WIDTH_IN, Chart, add_scale, draw_on_panel, panel_aspect, short
+from irsctl.plots.report.chart import TITLE, WIDTH_IN, Chart, add_scale, draw_on_panel, panel_height_in, short
 from irsctl.plots.style import add_legend, new_figure
 from irsctl.runs.calibrations import Model
 from irsctl.runs.entries import Measured
@@ -55,7 +55,7 @@ def _draw_phase(axes: Axes, run: Run, surface: int, gains: Complexes, spread: Re
 def channel(run: Run, user: str, model: Model) -> Chart:
     link, which = facts.as_link(run, user, model)
     surfaces = run.start.surfaces
-    heights_in = [1.0 + 2.1 * min(max(panel_aspect(info), 0.5), 1.4) for info in surfaces]
+    heights_in = [panel_height_in(info, 2.1) for info in surfaces]
     size_in = (WIDTH_IN, sum(heights_in))
     figure, axes = new_figure(
         len(surfaces), 2, size_in=size_in, grid=False, squeeze=False, height_ratios=heights_in

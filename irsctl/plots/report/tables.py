@@ -147,7 +147,7 @@ def comparison(runs: Sequence[Run]) -> Html:
             rows.append([*about, user_caption(run.start, user), *levels, *cost])
         if not run.start.users:
             rows.append([*about, "-", "-", "-", *cost])
-    return table(["Run", "Method", "Status", "User", "Power", "Gain", "Readings", "Time"], rows)
+    return table(["Run", "Method", "Status", "User", "Power", "Gain", "Readings", "Time"], rows, "runs")
 
 
 def events(run: Run) -> Html:
