@@ -23,9 +23,8 @@ _SPELLINGS = {
     "milliwatts": "mw",
 }
 _SYMBOLS = str.maketrans({"\u00b0": " deg ", "\u03c9": " ohm ", "\u03bc": "u"})
-_SIGNS = str.maketrans(
-    {"\u2212": "-", "\u2013": "-", "\u2019": "", "'": "", " ": "", "\u00a0": "", "\u202f": ""}
-)
+_SIGNS = str.maketrans("\u2212\u2013", "--", " '\u2019")  # minus signs, and marks between thousands
+_LONGEST_NUMBER = 48
 _WORD = re.compile(r"[^\W_]+")
 _BRACKETED = re.compile(r"[\[(]([^\])]*)[\])]\s*$")
 _GLUED_UNIT = re.compile(r"(?<=[a-z]{3})(dbm|dbfs|[kmg]hz)$")
@@ -71,7 +70,8 @@ def quantity(cell: str) -> tuple[float, str]:
     try:
         return float(cell.replace(",", ".")), ""
     except ValueError:
-        match = _QUANTITY.fullmatch(cell.translate(_SIGNS)) if len(cell) < 64 else None
+        plain = unicodedata.normalize("NFKC", cell).translate(_SIGNS) if len(cell) < _LONGEST_NUMBER else ""
+    match = _QUANTITY.fullmatch(plain)
     unit = unit_of(match[2]) if match and match[2] else ""
     if not match or unit is None:
         return math.nan, ""

@@ -22,7 +22,7 @@ CODEBOOK_VERSION = 1
 _PREFIX = re.compile(r"'?\s*[!#]?\s*(?:0[xX])?")
 _HEX = re.compile(r"[0-9a-fA-F]+")
 _ROUNDED = re.compile(r"\d(?:[.,]\d+[eE]\+?|[eE]\+)\d+")
-_COMMENT = re.compile(r"\s*(?:%|//|[#!](?!0[xX]))")
+_COMMENT = re.compile(r"\s*(?:%|//|```|[#!](?!0[xX]))")
 
 
 def parse_shape(text: str) -> tuple[int, int]:

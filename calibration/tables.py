@@ -24,7 +24,7 @@ _SEPARATORS = ("\t", ";", ",", "|", " ")
 _LINES_ABOVE_HEADER = 500
 _LINES_IN_A_CELL = 20
 _ROWS_TRIED = 50
-_COMMENT = re.compile(r'\s*"?(?:%|//|[#!](?!0[xX]|[0-9a-fA-F]{16}))')
+_COMMENT = re.compile(r'\s*"?(?:%|//|```|[#!](?!0[xX]|[0-9a-fA-F]{16}))')
 _SPACED_CELL = re.compile(r'"[^"]*"|\S+(?: [\[(][^\])]*[\])])?')
 
 Recogniser = Callable[[Sequence[Heading]], bool]

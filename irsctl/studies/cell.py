@@ -37,7 +37,7 @@ def _powers_db(rng: np.random.Generator) -> Outcome:
 
 def _rates(seed: np.random.SeedSequence, rng: np.random.Generator) -> Outcome:
     outcome = {}
-    for elements in (64, 128, 256, 512):
+    for elements in (64, 128, 256):
         link = street(seed, elements=elements, antennas=8, direct_path=True)
         ideal = maximise_rate(link, rng, cell=_IDEAL, starts=4)
         outcome[_RATE.title, _TRUE, elements] = maximise_rate(link, rng, cell=_LOSSY, starts=4).rate
@@ -52,4 +52,4 @@ def trial(seed: np.random.SeedSequence) -> Outcome:
     return {**_powers_db(rng), **_rates(seed, rng)}
 
 
-STUDY = Study("A lossy, uneven 2-bit cell: its true table against an ideal one", trial, 100, (_POWER, _RATE))
+STUDY = Study("A lossy, uneven 2-bit cell: its true table against an ideal one", trial, 60, (_POWER, _RATE))

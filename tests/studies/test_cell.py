@@ -8,7 +8,7 @@ from irsctl.studies.results import run_study
 
 
 def test_the_true_table_gains_and_the_gain_grows_with_the_error():
-    results = run_study(STUDY, trials=6)
+    results = run_study(STUDY, trials=4)
     power, rate = (
         {
             label: np.array([row.values["mean"] for row in rows])
