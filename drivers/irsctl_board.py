@@ -1,6 +1,6 @@
 """Driver for boards that speak the irsctl wire protocol (docs/protocol.md)."""
 
-import os
+from secrets import token_bytes
 
 import numpy as np
 from numpy.typing import NDArray
@@ -98,7 +98,7 @@ class IrsctlBoard(SerialBoard):
 
     def _greet(self) -> Hello:
         # Replies come in order, so whatever precedes the echo of a fresh nonce is stale.
-        nonce = os.urandom(NONCE_BYTES)
+        nonce = token_bytes(NONCE_BYTES)
         request = DELIMITER + encode(self._next_request(Command.HELLO, nonce))
         for piece in self._keep_calling(request, MAX_ENCODED_BYTES):
             reply = decode(piece)

@@ -48,8 +48,7 @@ class SerialBoard(ABC):
         self._in_step = False
         self._port.open()
         try:
-            self._forget_input()
-            identity = self._identify()
+            identity = self._handshake()
         except BaseException:
             self.close()
             raise
@@ -92,6 +91,17 @@ class SerialBoard(ABC):
 
     @abstractmethod
     def _read_outputs(self) -> bytes: ...
+
+    def _handshake(self) -> Identity:
+        """A board that is only just up may garble an answer, which is no reason to give up on it."""
+        deadline = time.monotonic() + _BOOT_WAIT_S
+        while True:
+            self._forget_input()
+            try:
+                return self._identify()
+            except DeviceError as error:
+                if isinstance(error, SetupError) or not self._port.is_open or time.monotonic() > deadline:
+                    raise
 
     @contextmanager
     def _talking(self) -> Iterator[None]:

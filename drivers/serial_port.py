@@ -44,6 +44,10 @@ class SerialPort:
         self._usb: usb_ports.UsbPort | None = None
         self._other_usb: list[usb_ports.UsbPort] = []
 
+    @property
+    def is_open(self) -> bool:
+        return self._serial is not None
+
     def open(self) -> None:
         """Open the port. If it was open before, give a replugged board a moment to come back."""
         self.close()
@@ -132,7 +136,7 @@ class SerialPort:
             port.timeout = _POLL_S
 
     def _opened(self) -> Any:
-        if self._serial is None:
+        if not self.is_open:
             raise DeviceError(f"{self.name} is not open. Check the board's cable, then open it again.")
         return self._serial
 

@@ -31,9 +31,13 @@ class UsbPort:
 
 
 def usb_ports() -> list[UsbPort]:
+    try:
+        listed = list_ports.comports()
+    except (OSError, TypeError, ValueError):  # pyserial trips over an adapter that vanishes meanwhile
+        return []
     return [
         UsbPort(port.device, port.vid, port.pid, port.serial_number or None, port.location)
-        for port in list_ports.comports()
+        for port in listed
         if port.vid is not None
     ]
 

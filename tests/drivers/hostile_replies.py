@@ -37,6 +37,8 @@ class HostilePort(SerialPort):
         super().__init__("hostile", 115200, 0.05)
         self.firmware, self.rng, self.waiting, self.now_s = firmware, rng, b"", 0.0
 
+    is_open = True
+
     def open(self):
         pass
 
