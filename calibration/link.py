@@ -52,6 +52,26 @@ class LinkModel:
         """(...,) expected reading for (..., N) patterns."""
         return 10 * np.log10(np.abs(self.field(states)) ** 2 + self.noise_power + np.finfo(float).tiny)
 
+    @cached_property
+    def swing_power(self) -> Reals:
+        """(N,) variance of each element's reflection over its states."""
+        return np.repeat([np.var(cell) for cell in self.cells], self.sizes)
+
+    @property
+    def random_mean_power(self) -> float:
+        """Expected mean reading of uniformly random patterns, in the linear unit."""
+        steady = self.direct + self.gains @ np.repeat([np.mean(cell) for cell in self.cells], self.sizes)
+        return (
+            float(abs(steady) ** 2 + self.swing_power @ np.abs(self.gains) ** 2)
+            + self.doubt
+            + self.noise_power
+        )
+
+    @property
+    def doubt(self) -> float:
+        """Variance of the field predicted for a pattern unlike any that was measured."""
+        return float(self.swing_power @ self.spread**2)
+
     def to_json(self) -> dict[str, Any]:
         return {
             "direct": pairs(self.direct),

@@ -90,6 +90,7 @@ class Observation:
     probe: Probe
     power_db: Reals  # (users,) always finite
     field: Complexes | None = None  # (users,) from coherent receivers, NaN for others; |field|^2 is power
+    valid: bool = True  # False: the reading failed, and `power_db` only holds its place
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,217 @@
+"""What the readings so far say of one user's link, and which pattern would tell most next."""
+
+import numpy as np
+
+from calibration.arrays import Complexes, Flags, Reals, States
+from calibration.inference import (
+    Belief,
+    Fit,
+    Readings,
+    Scales,
+    extend,
+    first_belief,
+    refine,
+    swing_power,
+    typical_amplitude,
+)
+from calibration.link import LinkModel
+from calibration.unknowns import Elements, Unknowns
+from irsctl.search.aperture import Aperture
+from irsctl.search.echoes import with_another_wave
+from irsctl.search.leads import Lead, find_leads
+from irsctl.search.protocol import Observation
+from irsctl.solvers.discrete import best_pattern
+
+P = {
+    "m0": 24,
+    "temp": 0.25,
+    "wtemp": 0.7,
+    "redraw": 0.1,
+    "rounds": 2,
+    "steps": 1,
+    "grow": 12,
+    "lock": 5.0,
+    "boost": 2.0,
+    "first": 10,
+    "scan": 1.12,
+}
+_LAST_SCAN = 200
+_LOCKED_SHARE = 0.4  # of a panel's power, in waves
+_FEW_ELEMENTS = 40  # up to here a fit is cheap and may sit in a wrong minimum, so it gets rivals
+
+
+class Learner:
+    def __init__(
+        self, elements: Elements, apertures: list[Aperture], user: int, rng: np.random.Generator
+    ) -> None:
+        self.elements, self.apertures, self.user, self.rng = elements, apertures, user, rng
+        self.fit: Fit | None = None
+        self.unit = 1.0  # amplitude that the fit counts as 1
+        self._leads: list[Lead] = []
+        self._next_scan = P["first"]
+        self._next_echo = 0.0
+        self._table = elements.table(elements.declared)
+
+    def update(self, seen: list[Observation], *, insist: bool) -> None:
+        """Take in all the readings so far. Unless it must `insist`, it fits only once it has found a wave."""
+        readings = self._readings(seen)
+        self._leads = self._leads if len(seen) < self._next_scan and not self.locked else self._scan(readings)
+        if self.fit is not None:
+            self.fit = refine(
+                extend(self.fit, readings, self.rng), readings, self.rng, int(P["rounds"]), int(P["steps"])
+            )
+        elif insist or readings.coherent:
+            strongest = int(np.abs(readings.values).argmax())
+            self.fit = refine(first_belief(self.elements, readings, strongest), readings, self.rng, 3)
+        if self._leads and self._leads[0].log_odds > P["lock"]:
+            self._challenge(self._belief_in(self._leads[0], readings), readings)
+            self._leads = []
+        if self.fit is not None and self.elements.size <= _FEW_ELEMENTS:
+            self._challenge(self._fresh_belief(readings), readings)
+        if self.fit is not None and len(seen) >= self._next_echo:
+            self._add_waves(self.fit, readings)
+
+    def pull(self, *, any_phase: bool = False) -> Reals:
+        """(N, S) how much each state adds to the amplitude, in a channel drawn from what is plausible.
+
+        The draw is narrower than the posterior, so that the reading is strong and its phase known.
+        """
+        if self.fit is None or (self._leads and self.rng.random() < self._lead_chances().sum()):
+            return self._pull_of_leads()
+        unknowns = self.fit.unknowns
+        offset, gains = self.fit.deviations(
+            self.rng, 1, own=P["temp"], rest=P["wtemp"] if unknowns.waves else P["temp"]
+        )
+        terms = (unknowns.gains + gains[0])[:, None] * unknowns.table
+        if any_phase:
+            return _pull(terms, np.exp(2j * np.pi * self.rng.random()))
+        return _pull(terms, _strongest(unknowns.offset + offset[0], terms))
+
+    @property
+    def locked(self) -> bool:
+        """Whether waves carry much of the power of some panel."""
+        return any(self.wave_share(aperture) > _LOCKED_SHARE for aperture in self.apertures)
+
+    def wave_share(self, aperture: Aperture) -> float:
+        if self.fit is None:
+            return 0.0
+        unknowns = self.fit.unknowns
+        in_waves = np.mean(np.abs(unknowns.gains - unknowns.own)[aperture.span][aperture.window] ** 2)
+        return float(
+            in_waves / (in_waves + self.fit.belief.scales.own[self.elements.panel[aperture.span.start]])
+        )
+
+    def foreseen(self) -> Flags:
+        """(N,) elements whose phase the waves foretell well enough for the fit to stay linear."""
+        if self.fit is None:
+            return np.zeros(self.elements.size, bool)
+        unknowns = self.fit.unknowns
+        doubt = np.mean(np.abs(self.fit.deviations(self.rng, 16, own=0)[1]) ** 2, axis=0)
+        return doubt < P.get("fore", 0.4) * np.abs(unknowns.gains - unknowns.own) ** 2
+
+    def best_states(self) -> States:
+        assert self.fit is not None
+        unknowns = self.fit.unknowns
+        levels = np.array([len(cell) for cell in self.elements.cells])[self.elements.panel]
+        return (best_pattern(unknowns.offset, unknowns.terms) % levels).astype(np.uint8)
+
+    def left_db(self, draws: int = 8) -> float:
+        """Expected shortfall of the model's best pattern, over channels drawn from the posterior."""
+        assert self.fit is not None
+        unknowns = self.fit.unknowns
+        chosen = unknowns.table.take(self.elements.places(self.best_states()))
+        offsets, gains = self.fit.deviations(self.rng, draws)
+        offsets, gains = offsets + unknowns.offset, gains + unknowns.gains
+        best = [abs(_strongest(o, g[:, None] * unknowns.table)) for o, g in zip(offsets, gains, strict=True)]
+        return float(
+            20 * np.log10((np.mean(best) + 1e-30) / (np.abs(offsets + gains @ chosen).mean() + 1e-30))
+        )
+
+    def link(self) -> LinkModel:
+        assert self.fit is not None
+        return self.fit.link(self.unit, self.rng)
+
+    def _readings(self, seen: list[Observation]) -> Readings:
+        values = np.array([np.nan if one.field is None else one.field[self.user] for one in seen], complex)
+        if not np.isfinite(values).all():
+            values = 10 ** (np.array([one.power_db[self.user] for one in seen]) / 20)
+        if self.fit is not None and self.fit.linear.readings.coherent != np.iscomplexobj(values):
+            self.fit = None
+        if self.fit is None:
+            self.unit = typical_amplitude(values)
+        values = values / self.unit
+        # No pattern can be this far above a typical one, and such values would overflow the scan.
+        values /= np.maximum(np.abs(values) / (100 * self.elements.size), 1)
+        states: States = np.array([one.probe.states for one in seen])
+        return Readings(states, values, np.arange(len(seen))[::-1] / max(len(seen), 64))
+
+    def _scan(self, readings: Readings) -> list[Lead]:
+        count = len(readings.values)
+        if self.locked or readings.coherent or count > _LAST_SCAN:
+            return []
+        self._next_scan = max(count + 2, count * (P["scan"] if self.fit is None else 1.3))
+        swings = self._table.take(self.elements.places(readings.states)) * (self.elements.weight > 0)
+        leads = [
+            lead
+            for aperture in self.apertures
+            for lead in find_leads(
+                aperture, swings[:, aperture.span][:, aperture.window], np.abs(readings.values)
+            )
+        ]
+        return sorted(leads, key=lambda lead: -lead.log_odds)
+
+    def _lead_chances(self) -> Reals:
+        """Probabilities of the leads, and what is missing from 1 is that of none."""
+        log_odds = np.array([0] + [lead.log_odds + P["boost"] for lead in self._leads])
+        odds = np.exp(log_odds - log_odds.max())
+        return odds[1:] / odds.sum()
+
+    def _pull_of_leads(self) -> Reals:
+        """One beam for each lead, as strong as it is likely, so that a single reading tests them all."""
+        chances = self._lead_chances()
+        noise = self.rng.normal(size=self._table.shape)
+        pull = np.sqrt(max(1 - chances.sum(), 1e-4)) * noise
+        for lead, chance in zip(self._leads, chances, strict=True):
+            gains = np.zeros(self.elements.size, complex)
+            gains[lead.aperture.span] = lead.gains
+            phase = np.angle(lead.offset) + self.rng.normal(scale=0.5)
+            pull += np.sqrt(chance) * _pull(gains[:, None] * self._table, np.exp(1j * phase))
+        if self.fit is not None:
+            self._leads = []
+        return pull
+
+    def _belief_in(self, lead: Lead, readings: Readings) -> Belief:
+        wave = lead.aperture.wave(lead.coefficients, complex(lead.strength))
+        unknowns = Unknowns.start(self.elements, lead.offset).with_wave(*wave)
+        own = np.full(len(self.elements.sizes), 0.15 * lead.strength**2 + 1e-12)
+        scales = Scales(own, noise=max(0.1 * lead.misfit, 1e-6))
+        return Belief.start(unknowns, scales, len(readings.values), lead.misfit)
+
+    def _fresh_belief(self, readings: Readings) -> Belief:
+        power, size = swing_power(readings), self.elements.size
+        draw = self.rng.normal(size=2 * size + 2).view(complex) * np.sqrt(power / size / 2)
+        unknowns = Unknowns.start(self.elements, draw[0] + np.sqrt(1 - power), draw[1:])
+        scales = Scales(np.full(len(self.elements.sizes), power / size), noise=0.02 * power)
+        return Belief.start(unknowns, scales, len(readings.values), 0.1 * power)
+
+    def _challenge(self, belief: Belief, readings: Readings) -> None:
+        rival = refine(belief, readings, self.rng, rounds=4, steps=2)
+        if self.fit is None or rival.log_evidence > self.fit.log_evidence:
+            self.fit = rival
+
+    def _add_waves(self, fit: Fit, readings: Readings) -> None:
+        self._next_echo = 1.1 * len(readings.values)
+        for aperture in self.apertures:
+            if (belief := with_another_wave(fit, aperture)) is not None:
+                self.fit = fit = refine(belief, readings, self.rng, rounds=3)
+                self._next_echo = 0
+
+
+def _strongest(offset: complex, terms: Complexes) -> complex:
+    return offset + terms[np.arange(len(terms)), best_pattern(offset, terms)].sum()
+
+
+def _pull(terms: Complexes, along: complex) -> Reals:
+    pull = (terms * np.conj(along)).real
+    pull -= pull.mean(axis=1, keepdims=True)
+    return pull / (np.sqrt(np.mean(pull**2)) + 1e-300)
