@@ -20,7 +20,7 @@ _TONE_OFFSET_HZ = 600_000  # more than twice the search span, so no oscillator o
 _TUNING_TOLERANCE_HZ = 1_000
 _DEFAULT_KERNEL_BUFFERS = 4
 _NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
-_IDENTITY_ATTRIBUTES = {"model": "hw_model", "serial": "hw_serial", "firmware": "fw_version"}
+_IDENTITY_ATTRIBUTES = {"model": "hw_model", "serial_number": "hw_serial", "firmware": "fw_version"}
 
 
 @dataclass(frozen=True)

@@ -48,7 +48,7 @@ def parse_identity(text: str) -> dict[str, str]:
     if not (text.isprintable() and fields[0].strip('"')[:1].isalpha()):
         raise ValueError("that names no instrument")
     return dict(
-        zip(("maker", "model", "serial", "firmware"), (field[:100] for field in fields), strict=False)
+        zip(("maker", "model", "serial_number", "firmware"), (field[:100] for field in fields), strict=False)
     )
 
 

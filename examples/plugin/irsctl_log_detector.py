@@ -46,7 +46,7 @@ class LogDetector:
         model, _, serial = self._ask("ID?").partition(" ")
         if model != "LOGDET":
             raise SetupError(f"The device at {self.address} is no detector. Correct host and port.")
-        return {"model": model, "serial": serial}  # goes into the run record
+        return {"model": model, "serial_number": serial}  # goes into the run record
 
     def close(self) -> None:
         if self._socket:

@@ -107,8 +107,9 @@ class Emulation:
         return self.choices.receiver or (spec.table.driver if spec.table.driver in _INSTRUMENTS else fitting)
 
     def _transmitter_driver(self) -> str | None:
-        spec = self.bench.transmitter
-        driver = self.choices.transmitter or (spec and ("visa" if spec.table.driver == "visa" else "pluto"))
+        spec, driver = self.bench.transmitter, self.choices.transmitter
+        if spec and not driver:
+            driver = "visa" if spec.table.driver == "visa" else "pluto"
         if self.room.antennas > (2 if driver == "pluto" else 1):
             raise ValueError(
                 f"a {driver} transmitter cannot have {self.room.antennas} antennas. Give it fewer."

@@ -76,7 +76,7 @@ def test_the_example_reads_and_reports_faults(detector):
     receiver = driver_class("receiver", "log-detector")(
         frequency_hz=3.5e9, host="127.0.0.1", port=detector.port
     )
-    assert receiver.open() == {"model": "LOGDET", "serial": "7"}
+    assert receiver.open() == {"model": "LOGDET", "serial_number": "7"}
     assert receiver.read().power_db == pytest.approx(-40)
     detector.volts = b"nan"
     with pytest.raises(DeviceError, match="supply"):

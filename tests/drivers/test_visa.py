@@ -61,7 +61,7 @@ def test_each_profile_reads_the_level_set_just_before(profile):
         receiver = rig.open()
         assert receiver.read().notes == ()
         rig.assert_reads(receiver, -30, -70, -45, -75)
-        assert rig.identity["serial"] == "emulated"
+        assert rig.identity["serial_number"] == "emulated"
 
 
 @pytest.mark.parametrize("profile", ["rs-znb", "keysight-pna"])
