@@ -18,11 +18,10 @@ from irsctl.runs.entries import Measured
 from irsctl.search.baselines import BASELINES
 from irsctl.search.beam import find_beam
 from irsctl.search.protocol import Beam, Goal, Search, drive
-from irsctl.search.sum_rate import sum_rate_beam
-from irsctl.search.swarm import swarm_beam
+from irsctl.search.rates.sum_rate import sum_rate_beam
 
-_SUM_RATE = ("ao", "ucmo", "sdp")
-METHODS = ("auto", *_SUM_RATE, "rspso", *BASELINES)
+_SUM_RATE = ("ao", "ucmo", "sdp", "rspso")
+METHODS = ("auto", *_SUM_RATE, *BASELINES)
 _OBJECTIVES = ("sum-rate", "min-power")
 
 
@@ -79,8 +78,6 @@ class BeamJob(Job):
     def search(self, devices: Devices, known: Calibration | None) -> Search[Beam]:
         rig, goal, rng = rig_of(devices, known), self.goal(devices), np.random.default_rng(self.seed)
         models: Any = tuple(model_from_json(user.model) for user in known.users.values()) if known else ()
-        if self.method == "rspso":
-            return swarm_beam(rig, goal, rng, budget=self.budget, known=models)
         if self.method in _SUM_RATE or (self.method == "auto" and rig.antennas > 1):
             return sum_rate_beam(rig, goal, rng, method=self.method, budget=self.budget, known=models)
         return find_beam(rig, goal, rng, method=self.method, budget=self.budget, known=models)

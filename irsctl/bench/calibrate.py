@@ -20,10 +20,10 @@ from irsctl.bench.session import Session, Summary
 from irsctl.runs.calibrations import Calibration, SavedUser, model_to_json, save_calibration
 from irsctl.runs.entries import Measured
 from irsctl.runs.reader import Tail
-from irsctl.search.antennas import learn_cascaded
 from irsctl.search.calibrate import learn_links
 from irsctl.search.health import map_elements
 from irsctl.search.protocol import Observation, Probe, Search, drive
+from irsctl.search.rates.antennas import learn_cascaded
 from irsctl.search.relay import counted
 
 _EARLY = 24  # drift is judged on the strongest of so many first patterns

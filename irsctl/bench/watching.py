@@ -20,7 +20,7 @@ from irsctl.bench.session import Onlooker, Session, Summary, new_session, start_
 from irsctl.runs.calibrations import Calibration
 from irsctl.runs.entries import Measured
 from irsctl.search.protocol import Beam, Search
-from irsctl.search.tracking import track
+from irsctl.search.tracking.tracker import track
 
 
 def _check_times(duration_s: float | None, interval_s: float) -> None:

@@ -1,0 +1,117 @@
+"""AO, UCMO and SDP for one transmit antenna.
+
+One antenna cannot separate streams, so the targets take turns or share one, and none interferes with
+another. There is no precoder to choose, and only the solvers' reflection steps are left.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from calibration.arrays import Complexes, Reals, States
+from calibration.cascaded import CascadedModel
+from calibration.link import LinkModel
+from irsctl.search.objective import Objective, Solver
+from irsctl.search.protocol import Goal, Rig
+from irsctl.search.rates.downlink import rate_noise, target_weights
+from irsctl.solvers.alphabet import Alphabet, nearest_states
+from irsctl.solvers.reflection_steps import (
+    Quadratic,
+    ReflectionStep,
+    majorised_step,
+    manifold_step,
+    sdp_step,
+)
+
+_STEPS: dict[str, ReflectionStep] = {"ao": majorised_step, "ucmo": manifold_step, "sdp": sdp_step}
+_STARTS = 4
+_MOST_ITERATIONS = 40
+_SETTLED = 1e-4  # relative gain of an iteration
+_SHORTEST_REACH = 0.01
+_SHARPNESS = 12.0  # of the smooth stand-in for the weakest target's power
+_TURNS = np.exp(2j * np.pi * np.arange(16) / 16)
+_FINALISTS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class _Targets:
+    """The targets' fields, over the noise, for reflections on the unit circle."""
+
+    direct: Complexes  # (K,)
+    gains: Complexes  # (N, K)
+    weights: Reals  # (K,)
+    weakest: bool
+
+    def merit(self, reflection: Complexes) -> tuple[float, Reals]:
+        """A positive value to raise, and the (K,) slopes of its logarithm in each power, up to a factor."""
+        powers = np.abs(self.direct + reflection @ self.gains) ** 2 + 1e-100
+        if not self.weakest:
+            return float(self.weights @ np.log1p(powers)), self.weights / (1 + powers)
+        lacks = -_SHARPNESS * np.log(powers / self.weights)
+        return float(np.exp(-logsumexp(lacks) / _SHARPNESS)), softmax(lacks) / powers
+
+    def quadratic(self, reflection: Complexes, reach: float) -> Quadratic:
+        """Draws each field to 1 + `reach` times itself, with the merit's gradient at `reflection`.
+
+        Fractional programming has a reach of 1 / SNR, which is safe but crawls in a strong beam.
+        """
+        roots = np.sqrt(self.merit(reflection)[1])
+        wanted = (1 + reach) * (self.direct + reflection @ self.gains) - self.direct
+        factor = self.gains.conj() * roots
+        return Quadratic(factor, factor @ (roots * wanted))
+
+
+def solve_broadcast(
+    rig: Rig, goal: Goal, links: Sequence[LinkModel], method: str, rng: np.random.Generator
+) -> States:
+    """Continuous phases by `method`, rounded to the cell's states and improved by single changes."""
+    models = [
+        CascadedModel.from_link(links[user]).on_cells(links[goal.targets[0]].cells) for user in goal.targets
+    ]
+    cell = Alphabet.of(None, models[0].reflection, rig.size)
+    assert cell is not None
+    weakest = goal.objective == "min-power"
+    scale = 1.0 if weakest else 1 / np.sqrt(rate_noise(goal, links))
+    gains = np.hstack([model.gains for model in models]) * scale
+    direct = np.concatenate([model.direct for model in models]) * scale + cell.centres @ gains
+    targets = _Targets(direct, cell.radii[:, None] * gains, target_weights(goal), weakest)
+    solver = Solver(rig, Objective.of(goal, links), links)
+
+    def worth(states: States) -> float:
+        return float(solver.objective.served(np.abs(solver.fields(states)) ** 2))
+
+    rounded = [
+        nearest_states(cell.offsets, reflection * turn) % rig.levels
+        for reflection in (_ascent(targets, _STEPS[method], rng) for _ in range(_STARTS))
+        for turn in _TURNS
+    ]
+    states = max((_climbed(solver, states) for states in sorted(rounded, key=worth)[-_FINALISTS:]), key=worth)
+    return states if rig.frozen is None else states * ~rig.frozen
+
+
+def _ascent(targets: _Targets, step: ReflectionStep, rng: np.random.Generator) -> Complexes:
+    mix = np.exp(2j * np.pi * rng.random(len(targets.direct))) / (
+        np.linalg.norm(targets.gains, axis=0) + 1e-150
+    )
+    reflection, reach = np.exp(-1j * np.angle(targets.gains @ mix)), 1.0
+    value = targets.merit(reflection)[0]
+    for _ in range(_MOST_ITERATIONS):
+        trial = step(targets.quadratic(reflection, reach), reflection)
+        gain = targets.merit(trial)[0] - value
+        if gain > 0:
+            reflection, value = trial, value + gain
+        else:
+            reach /= 3
+        if 0 < gain < _SETTLED * value or reach < _SHORTEST_REACH:
+            break
+    return reflection
+
+
+def _climbed(solver: Solver, states: States) -> States:
+    states = states.copy()
+    while (losses := solver.losses(states)).min() < -1e-9:
+        element, state = np.unravel_index(losses.argmin(), losses.shape)
+        states[element] = state
+    return states

@@ -1,0 +1,56 @@
+"""Learned models and a goal, as the downlink that the sum-rate solvers take."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from calibration.arrays import Reals
+from calibration.cascaded import CascadedModel
+from calibration.link import LinkModel
+from calibration.settings import unknown
+from irsctl._extras import require
+from irsctl.search.protocol import Goal, Rig
+from irsctl.solvers.problem import Downlink
+from irsctl.solvers.reflection_steps import check_sdp_size
+
+METHODS = ("auto", "ao", "ucmo", "sdp", "rspso")
+_HIGHEST_SNR = 1e8  # for a random pattern; readings that show no noise would otherwise give endless rates
+
+
+def check_method(method: str, rig: Rig, goal: Goal) -> None:
+    """Refuse, before any reading is spent, what the solver would refuse after them."""
+    if method not in METHODS:
+        raise unknown("sum-rate method", method, METHODS)
+    if goal.nulls or not goal.targets:
+        raise ValueError(
+            "the sum-rate methods serve targets and keep no nulls. Name targets only, or use the default "
+            "method with one transmit antenna."
+        )
+    if goal.objective != "sum-rate" and rig.antennas > 1 and len(goal.targets) > 1:
+        raise ValueError("with several antennas the objective is the sum-rate. Favour a user by its weight.")
+    if method == "sdp":
+        require("cvxpy", "sdp", "the sdp method")
+        check_sdp_size(len(goal.targets), rig.size)
+
+
+def target_weights(goal: Goal) -> Reals:
+    return np.ones(len(goal.targets)) if goal.weights is None else np.array(goal.weights, float)
+
+
+def rate_noise(goal: Goal, models: Sequence[LinkModel] | Sequence[CascadedModel]) -> Reals:
+    """(targets,) noise powers that rates are reckoned against: the goal's, or what the readings showed."""
+    if goal.noise_db is not None:
+        return 10 ** (np.array(goal.noise_db)[list(goal.targets)] / 10)
+    floors = [np.sum(np.abs(models[user].gains) ** 2) / _HIGHEST_SNR + 1e-100 for user in goal.targets]
+    return np.maximum([models[user].noise_power for user in goal.targets], floors)
+
+
+def downlink(goal: Goal, models: Sequence[CascadedModel]) -> Downlink:
+    """The targets' channels at unit transmit power, on the cells of the first target's model."""
+    targets = [models[user].on_cells(models[goal.targets[0]].cells) for user in goal.targets]
+    return Downlink.from_cascade(
+        [model.direct for model in targets],
+        [model.gains for model in targets],
+        weights=target_weights(goal),
+        noise=rate_noise(goal, models),
+    )

@@ -1,0 +1,102 @@
+"""Relate one transmit antenna's channel to the first antenna's, by letting the two interfere.
+
+Three readings of a pattern, with the second antenna a third of a turn further on each time, give the
+product of its field with the conjugate of the first antenna's. Models here have one antenna each.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from calibration.arrays import Complexes, Reals, States
+from calibration.cascaded import CascadedModel
+from irsctl.channel.geometry import element_positions
+from irsctl.search.protocol import Probe, Rig, Search
+
+READINGS_PER_PATTERN = 3
+_TURNS = np.exp(2j * np.pi * np.arange(READINGS_PER_PATTERN) / READINGS_PER_PATTERN)
+_SQUINT_RAD = 0.6
+_SLOPE_STEPS = 6
+
+
+@dataclass(frozen=True, eq=False)
+class Fringes:
+    """One user's view of two antennas."""
+
+    patterns: States  # (M, N)
+    products: Complexes  # (M,)
+
+
+def measure_fringes(
+    rig: Rig, antenna: int, firsts: list[CascadedModel], count: int, rng: np.random.Generator
+) -> Search[list[Fringes]]:
+    """Each user's fringes for `count` patterns, which take turns to light the users through `firsts`."""
+    patterns, products = [], np.zeros((count, rig.users), complex)
+    for index in range(count):
+        states = _bright_pattern(rig, firsts[index % rig.users], rng)
+        for turn in _TURNS:
+            precoder = np.zeros(rig.antennas, complex)
+            precoder[[0, antenna]] = np.array([1, turn]) / np.sqrt(2)
+            seen = yield Probe(states, precoder=precoder)
+            states = seen.probe.states
+            products[index] += 2 / READINGS_PER_PATTERN * 10 ** (seen.power_db / 10) / turn
+        patterns.append(states)
+    return [Fringes(np.array(patterns), column) for column in products.T]
+
+
+def tied(first: CascadedModel, other: CascadedModel, fringes: Fringes) -> tuple[CascadedModel, float]:
+    """`other` turned into the phase of `first`, and the power that this leaves unexplained."""
+    (factor,), misfit = _regress(first, other.channel(fringes.patterns), fringes)
+    turn = np.exp(1j * np.angle(factor))
+    return replace(other, direct=other.direct * turn, gains=other.gains * turn), misfit
+
+
+def shifted(rig: Rig, first: CascadedModel, fringes: Fringes) -> tuple[CascadedModel, float]:
+    """The other antenna's model if it sees each panel as `first` does, but from a little to one side.
+
+    That holds in line of sight, and leaves a factor and a slope per panel to find, and the direct path.
+    Also returns the power left unexplained.
+    """
+    shapes, gains = _panel_shapes(rig), first.gains[:, 0]
+    mean = first.reflection.mean(axis=1)
+    swings = first.reflection[np.arange(rig.size), fringes.patterns] - mean
+
+    def fit(profiles: Reals) -> tuple[Complexes, float]:
+        return _regress(
+            first, np.column_stack([np.ones(len(swings)), (swings * gains) @ profiles.T]), fringes
+        )
+
+    for _ in range(_SLOPE_STEPS):
+        factors = fit(shapes.reshape(-1, rig.size))[0][1:].reshape(-1, 3)
+        slopes = np.imag(factors[:, 1:] * factors[:, :1].conj()) / (np.abs(factors[:, :1]) ** 2 + 1e-9)
+        gains = gains * np.exp(1j * np.einsum("ps,psn->n", np.clip(slopes, -1, 1), shapes[:, 1:]))
+    factors, misfit = fit(shapes[:, 0])
+    gains = gains * (factors[1:] @ shapes[:, 0])
+    return replace(first, direct=factors[:1] - mean @ gains, gains=gains[:, None]), misfit
+
+
+def _regress(first: CascadedModel, features: Complexes, fringes: Fringes) -> tuple[Complexes, float]:
+    """The factors on (M, F) `features` that best give the other antenna's field, and the residual power."""
+    reference = first.channel(fringes.patterns)[:, 0]
+    weights = 1 / np.sqrt(np.abs(reference) ** 2 + first.random_mean_power(np.ones((1, 1))) + 1e-300)
+    design, wanted = features * (reference.conj() * weights)[:, None], fringes.products * weights
+    scale = np.linalg.norm(design, axis=0) + 1e-150
+    factors = np.linalg.lstsq(design / scale, wanted)[0] / scale
+    return factors, float(np.sum(np.abs(design @ factors - wanted) ** 2) / (len(wanted) - len(factors)))
+
+
+def _panel_shapes(rig: Rig) -> Reals:
+    """(panels, 3, N) each panel's extent, and its positions across and down at unit RMS."""
+    shapes = np.zeros((len(rig.panels), 3, rig.size))
+    for shape, panel, end in zip(shapes, rig.panels, np.cumsum(rig.sizes), strict=True):
+        places = element_positions(panel.rows, panel.columns, panel.pitch)[:, :2]
+        shape[0, end - panel.size : end] = 1
+        shape[1:, end - panel.size : end] = (places / np.maximum(places.std(axis=0), 1e-9)).T
+    return shapes
+
+
+def _bright_pattern(rig: Rig, model: CascadedModel, rng: np.random.Generator) -> States:
+    """A beam for `model` in which each panel has a random phase and squint, so that each can be told."""
+    draws = rng.normal(size=(len(rig.panels), 3)) * [2 * np.pi, _SQUINT_RAD, _SQUINT_RAD]
+    wanted = np.exp(1j * np.einsum("ps,psn->n", draws, _panel_shapes(rig)))
+    return np.real(model.gains * wanted[:, None] * model.reflection).argmax(axis=1).astype(np.uint8)

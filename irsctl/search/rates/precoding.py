@@ -1,0 +1,166 @@
+"""Pattern and precoder together, for a transmitter with several antennas."""
+
+from dataclasses import dataclass, replace
+from math import inf
+from typing import Any
+
+import numpy as np
+
+from calibration.arrays import Complexes, Reals, States
+from calibration.cascaded import CascadedModel
+from irsctl.search.protocol import Beam, Goal, Rig, Search
+from irsctl.search.rates.antennas import fewest_readings, learn_cascaded
+from irsctl.search.rates.downlink import downlink
+from irsctl.search.rates.streams import Sounder, column_powers, stream_sinr
+from irsctl.search.relay import counted
+from irsctl.solvers.problem import Downlink, bits_per_hz
+from irsctl.solvers.sum_rate import maximise_rate, precode
+
+_VERIFICATIONS = 8  # readings of each stream
+_STRAYS = (0.5, 0.15, 0.05, 0.02)  # how far the sounded precoders stray from those in use, round by round
+_STALE_DB = 1.5
+_GOOD_ENOUGH = 0.995  # of the predicted rate
+
+
+@dataclass(frozen=True, eq=False)
+class _Plan:
+    """A solution on the models, and the (K, Nt) channel that its precoder was made for."""
+
+    models: tuple[CascadedModel, ...]
+    link: Downlink
+    states: States
+    channel: Complexes
+    precoder: Complexes  # (Nt, K)
+    floors: Reals  # (K,) noise in each target's readings
+
+    @property
+    def powers(self) -> Reals:
+        return np.abs(self.channel @ self.precoder) ** 2
+
+    def rate(self, powers: Reals) -> float:
+        return float(self.link.weights @ bits_per_hz(stream_sinr(powers, self.link.noise)))
+
+
+def precoded_beam(
+    rig: Rig,
+    goal: Goal,
+    rng: np.random.Generator,
+    method: str,
+    budget: int | None,
+    known: tuple[CascadedModel, ...],
+) -> Search[Beam]:
+    """Confirm `known` or learn, solve, tune the precoder on readings, and measure every stream."""
+    streams, left = len(goal.targets), inf if budget is None else budget
+    # Enough to sound once and verify; a larger budget keeps back more.
+    reserve = int(np.clip(left / 8, streams * (2 * rig.antennas + 3), _finishing_readings(rig, streams)))
+    fits = len(known) == rig.users and all((m.sizes, m.antennas) == (rig.sizes, rig.antennas) for m in known)
+    notes: tuple[str, ...] = ()
+    if fits and left >= 2 * streams:
+        plan = _solved(goal, known, method, rng)
+        powers = yield from column_powers(plan.states, plan.precoder.T, 1, "check")
+        left -= streams
+        confirmed = _agrees(plan, powers[list(goal.targets)])
+        if confirmed or left < fewest_readings(rig) + reserve:
+            if not confirmed:
+                notes = ("The saved calibration no longer fits, and the budget is too small to learn anew.",)
+            beam = yield from _finished(rig, goal, plan, left, rng)
+            return replace(beam, reused=confirmed, notes=notes + beam.notes)
+        notes = ("The saved calibration no longer fits, so the channels were learned anew.",)
+    if left < fewest_readings(rig) + reserve:
+        raise ValueError(
+            f"a budget of {budget} cannot learn the channels of {rig.antennas} antennas. Give at least "
+            f"{fewest_readings(rig) + _finishing_readings(rig, streams)} readings, or calibrate first."
+        )
+    learned, used = yield from counted(
+        learn_cascaded(rig, rng, budget=None if budget is None else int(left - reserve))
+    )
+    beam = yield from _finished(rig, goal, _solved(goal, learned.links, method, rng), left - used, rng)
+    return replace(beam, notes=notes + learned.notes + beam.notes)
+
+
+def _finishing_readings(rig: Rig, streams: int) -> int:
+    return streams * (len(_STRAYS) * (2 * rig.antennas + 2) + _VERIFICATIONS + 1)
+
+
+def _solved(goal: Goal, models: tuple[CascadedModel, ...], method: str, rng: np.random.Generator) -> _Plan:
+    link, table = downlink(goal, models), models[goal.targets[0]].reflection
+    solution = maximise_rate(link, rng, method=method, cell=table)
+    assert solution.states is not None
+    levels = np.repeat([len(cell) for cell in models[0].cells], models[0].sizes)
+    states = (solution.states % levels).astype(np.uint8)
+    targets = [models[user] for user in goal.targets]
+    channel = np.array([model.channel(states) for model in targets])
+    return _Plan(models, link, states, channel, solution.precoder, np.array([m.noise_power for m in targets]))
+
+
+def _agrees(plan: _Plan, powers: Reals) -> bool:
+    """Whether each target reads its own stream as the models say. Interference is left to the tuning."""
+    expected, floors = np.diagonal(plan.powers), plan.floors
+    gap = np.abs(np.sqrt(np.diagonal(powers)) - np.sqrt(expected + floors))
+    return bool(np.all(gap <= (1 - 10 ** (-_STALE_DB / 20)) * np.sqrt(expected) + 2.5 * np.sqrt(floors)))
+
+
+def _tuned(rig: Rig, goal: Goal, plan: _Plan, readings: float, rng: np.random.Generator) -> Search[_Plan]:
+    """Sound the channel through the pattern and solve the precoder again, until the rate is as predicted."""
+    streams, targets = len(goal.targets), list(goal.targets)
+    sounder = Sounder(plan.states, targets, plan.channel, plan.floors)
+    count = 2 * rig.antennas * streams
+    for stray in _STRAYS:
+        if readings >= count + 2 * streams:
+            powers = yield from column_powers(plan.states, plan.precoder.T, 2, "check")
+            readings -= 2 * streams
+            if plan.rate(np.maximum(powers[targets] - plan.floors[:, None], 0)) >= _GOOD_ENOUGH * plan.rate(
+                plan.powers
+            ):
+                break
+        if readings < count:
+            break
+        yield from sounder.sound(plan.precoder, stray, count, rng)
+        readings -= count
+        channel = sounder.channel(plan.channel)
+        fixed = replace(plan.link, direct=channel, cascaded=plan.link.cascaded[:, :1] * 0)
+        plan = replace(plan, channel=channel, precoder=precode(fixed, np.zeros(1, complex), rng).precoder)
+    return plan
+
+
+def _finished(rig: Rig, goal: Goal, plan: _Plan, left: float, rng: np.random.Generator) -> Search[Beam]:
+    """A user's power is that of all streams together, as it would be with all of them on the air."""
+    streams, targets = len(goal.targets), list(goal.targets)
+    repeats = int(np.clip(left / streams / 5, 1, _VERIFICATIONS))
+    plan, used = yield from counted(_tuned(rig, goal, plan, left - (repeats + 1) * streams, rng))
+    floors = np.array([model.noise_power for model in plan.models])
+
+    def together_db(powers: Reals) -> Reals:
+        return 10 * np.log10(np.maximum(powers.sum(axis=1) - (streams - 1) * floors, powers.max(axis=1)))
+
+    zeros_db = np.full(rig.users, np.nan)
+    if left - used >= (repeats + 1) * streams:
+        zeros_db = together_db(
+            (yield from column_powers(np.zeros(rig.size, np.uint8), plan.precoder.T, 1, "zeros"))
+        )
+    powers = yield from column_powers(plan.states, plan.precoder.T, repeats, "verify")
+    expected = np.array([np.sum(np.abs(m.channel(plan.states) @ plan.precoder) ** 2) for m in plan.models])
+    expected[targets] = plan.powers.sum(axis=1)
+    links: Any = plan.models  # cascaded models stand where one antenna's link models would
+    return Beam(
+        states=plan.states,
+        power_db=together_db(powers),
+        zeros_db=zeros_db,
+        random_mean_db=10
+        * np.log10([m.random_mean_power(plan.precoder) + m.noise_power for m in plan.models]),
+        stop_reason="solved on the cascaded models",
+        predicted_db=10 * np.log10(expected + floors),
+        links=links,
+        notes=_unserved(plan),
+        precoder=plan.precoder,
+        sinr_db=10 * np.log10(stream_sinr(powers[targets] - plan.floors[:, None], plan.link.noise)),
+        predicted_sinr_db=10 * np.log10(stream_sinr(plan.powers, plan.link.noise)),
+    )
+
+
+def _unserved(plan: _Plan) -> tuple[str, ...]:
+    starved = (np.linalg.norm(plan.precoder, axis=0) < 1e-3) & (plan.link.weights > 0)
+    return tuple(
+        f"The sum-rate is highest with no power for target {index + 1}. Raise its weight to serve it."
+        for index in np.flatnonzero(starved)
+    )

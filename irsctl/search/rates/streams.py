@@ -1,0 +1,89 @@
+"""Measure several streams through one pattern, and tune their precoder on what is measured.
+
+The transmitter sends one weight vector at a time, so each stream's column is sent in turn. What a user
+reads of its own column is its signal, and what it reads of the others is its interference.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from calibration.arrays import Complexes, Reals, States
+from irsctl.search.protocol import Probe, Purpose, Search
+from irsctl.search.rates.antennas import random_precoder
+
+_LOWEST_SINR = 1e-10
+_MODEL_DOUBT = 0.2  # share of a channel's norm by which the model may be wrong
+_JITTER = 0.01  # share of an amplitude
+
+
+def column_powers(
+    states: States, columns: Sequence[Complexes | None] | Complexes, repeats: int, purpose: Purpose
+) -> Search[Reals]:
+    """(users, streams) mean readings, in linear units, under each of the precoder's `columns`.
+
+    They are NaN for a column whose readings all failed.
+    """
+    powers = []
+    for column in list(columns) * repeats:
+        seen = yield Probe(states, purpose, column)
+        powers.append(10 ** (seen.power_db / 10) * (1 if seen.valid else np.nan))
+    return np.ma.masked_invalid(powers).reshape(repeats, len(columns), -1).mean(axis=0).filled(np.nan).T
+
+
+def stream_sinr(powers: Reals, noise: Reals) -> Reals:
+    """(K,) SINRs from the (K, K) noise-free power of each stream, a column, at each user, a row."""
+    signal = np.diagonal(powers)
+    interference = np.maximum(powers.sum(axis=1) - signal, 0)
+    return np.maximum(signal / (interference + noise), _LOWEST_SINR)
+
+
+@dataclass
+class Sounder:
+    """The (K, Nt) channel through one pattern: the model's at first, then as the readings correct it.
+
+    A model that is good to a tenth leaves interference only 20 dB down. Readings taken close to the
+    wanted nulls are the ones that place them best, so the precoders sounded stay near those in use.
+    """
+
+    states: States
+    users: list[int]
+    prior: Complexes
+    noise: Reals  # (K,) of the readings
+    precoders: list[Complexes] = field(default_factory=list)
+    amplitudes: list[Reals] = field(default_factory=list)
+
+    def sound(self, precoder: Complexes, stray: float, count: int, rng: np.random.Generator) -> Search[None]:
+        """Take `count` readings of the columns of `precoder`, at full power, each moved by `stray`."""
+        for index in range(count):
+            column = precoder[:, index % precoder.shape[1]]
+            weights = column / (np.linalg.norm(column) or 1) + stray * random_precoder(len(column), rng)
+            weights /= np.linalg.norm(weights)
+            seen = yield Probe(self.states, precoder=weights)
+            self.precoders.append(weights)
+            self.amplitudes.append(10 ** (seen.power_db[self.users] / 20))
+
+    def channel(self, start: Complexes) -> Complexes:
+        """The most probable channel, searched for from `start` and from the model."""
+        columns = np.transpose(self.amplitudes)
+        return np.array(
+            [self._row(*each) for each in zip(start, self.prior, columns, self.noise, strict=True)]
+        )
+
+    def _row(self, start: Complexes, prior: Complexes, amplitudes: Reals, noise: float) -> Complexes:
+        scale = max(float(np.linalg.norm(prior)), float(amplitudes.max()))
+        precoders, read, floor = np.array(self.precoders), amplitudes / scale, noise / 2 / scale**2
+        sigma = np.sqrt(floor + (_JITTER * read) ** 2 + 1e-12)
+
+        def misfit(parts: Reals) -> Reals:
+            row = parts.view(complex)
+            expected = np.sqrt(np.abs(precoders @ row) ** 2 + floor)
+            return np.append((expected - read) / sigma, (row - prior / scale).view(float) / _MODEL_DOUBT)
+
+        fits = [
+            least_squares(misfit, (row / scale).view(float), loss="soft_l1", f_scale=2)
+            for row in (start, prior)
+        ]
+        return scale * min(fits, key=lambda fit: fit.cost).x.view(complex)

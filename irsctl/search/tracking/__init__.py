@@ -1,0 +1,1 @@
+"""Holding a beam while the user moves or the room drifts."""
