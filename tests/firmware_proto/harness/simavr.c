@@ -11,12 +11,14 @@
 
 enum { CLOCK_HZ = 16000000, BAUD = 115200, BYTE_CYCLES = 10 * CLOCK_HZ / BAUD };
 enum { QUIET_CYCLES = 20000 + 300 * CHAIN_BYTES }; /* longer than a digest takes */
+enum { RAM_START = 0x100, SPARE_RAM = 128 }; /* bytes that the stack must leave above the variables */
 enum { DDRB = 0x24, PORTB = 0x25, SPCR = 0x4C, UCSR0A = 0xC0, UBRR0L = 0xC4 };
 enum { DISABLE = 1 << 1, LATCH = 1 << 2, DATA_AND_CLOCK = 1 << 3 | 1 << 5 };
 enum { DORD = 1 << 5, SPI_MODE = 3 << 2, U2X = 1 << 1 };
 
 enum counted_from { FROM_NOW, FROM_LAST_ACTIVITY };
 
+static elf_firmware_t image;
 static avr_t *avr;
 static avr_cycle_count_t last_activity;
 static int latch_high, enabled;
@@ -60,6 +62,12 @@ static void watch_pins(void)
     enabled = enabled_now;
 }
 
+static void watch_stack(void)
+{
+    unsigned pointer = avr->data[R_SPH] << 8 | avr->data[R_SPL];
+    require(pointer >= RAM_START + image.datasize + image.bsssize + SPARE_RAM, "stack too deep");
+}
+
 static void run(avr_cycle_count_t cycles, enum counted_from from)
 {
     avr_cycle_count_t start = last_activity = avr->cycle;
@@ -68,6 +76,7 @@ static void run(avr_cycle_count_t cycles, enum counted_from from)
         require(state != cpu_Done && state != cpu_Crashed, "crashed");
         require(avr->cycle < start + CLOCK_HZ, "never quiet");
         watch_pins();
+        watch_stack();
     }
 }
 
@@ -85,7 +94,6 @@ static void reset(void)
 
 int main(int count, char **arguments)
 {
-    static elf_firmware_t image;
     require(count == 2 && elf_read_firmware(arguments[1], &image) == 0, "cannot read the image");
     avr = avr_make_mcu_by_name("atmega328p");
     avr_init(avr);
