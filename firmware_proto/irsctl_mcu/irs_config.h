@@ -15,6 +15,11 @@
 #define IRS_BITS 1
 #endif
 
+/* 1 if a low output switches a diode on. Every output is then inverted, and high after a reset. */
+#ifndef IRS_ACTIVE_LOW
+#define IRS_ACTIVE_LOW 0
+#endif
+
 /* Give each board of a lab its own, so that irsctl notices swapped cables. */
 #ifndef IRS_SERIAL_NUMBER
 #define IRS_SERIAL_NUMBER 1

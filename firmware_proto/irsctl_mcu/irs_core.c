@@ -12,6 +12,7 @@ enum { UNASKED = 0 };
 enum { BAD_FRAME = -1, UNKNOWN_COMMAND = -2, BAD_ARGUMENT = -3, WRONG_DIGEST = -4 };
 
 #define CRC_OF_SOUND_FRAME 0xE2F0u /* of any bytes followed by their own CRC */
+#define OFF_LEVELS (IRS_ACTIVE_LOW ? 0xFF : 0x00)
 #define PATTERN_BYTES ((uint16_t)IRS_PATTERN_BYTES)
 #define LAST_CHUNK ((uint8_t)((PATTERN_BYTES - 1) / CHUNK_BYTES))
 
@@ -66,7 +67,7 @@ static void send_frame(uint8_t *frame, uint8_t body_length)
 static void drive_outputs(const irs_board *board)
 {
     for (uint16_t at = PATTERN_BYTES; at > 0; at--)
-        irs_port_shift(board->buffers[OUTPUTS][at - 1]);
+        irs_port_shift((uint8_t)(board->buffers[OUTPUTS][at - 1] ^ OFF_LEVELS));
     irs_port_latch();
 }
 

@@ -49,7 +49,7 @@ typedef struct {
     uint8_t latched_by;             /* sequence number of the last latch; 0 after a reset */
 } irs_board;
 
-/* Call once, with the outputs still disabled: latches zeros and announces the reset. */
+/* Call once, with the outputs still disabled: latches every diode off and announces the reset. */
 void irs_start(irs_board *board);
 
 /* Call with each byte from the host, outside any interrupt. It may call the port's functions. */

@@ -5,6 +5,7 @@ module irs_board #(
     parameter ROWS = 16,
     parameter COLUMNS = 16,
     parameter BITS = 1,
+    parameter ACTIVE_LOW = 0,  // 1 if a low output switches a diode on
     parameter SLOTS = 14,
     parameter SERIAL_NUMBER = 1,
     parameter CLOCK_HZ = 12000000,
@@ -79,7 +80,8 @@ module irs_board #(
     );
 
     irs_chain #(.CLOCKS_PER_HALF_BIT(CLOCKS_PER_HALF_SHIFT)) chain (
-        .clock(clock), .reset(reset), .data(pattern_data), .shift(shift), .latch(latch), .ready(chain_ready),
+        .clock(clock), .reset(reset), .data(ACTIVE_LOW ? ~pattern_data : pattern_data),
+        .shift(shift), .latch(latch), .ready(chain_ready),
         .chain_data(chain_data), .chain_clock(chain_clock), .chain_latch(chain_latch),
         .chain_enable_n(chain_enable_n)
     );

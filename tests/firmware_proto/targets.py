@@ -62,9 +62,9 @@ def build_host(board, folder):
     return [program]
 
 
-def build_avr(board, folder):
+def build_avr(board, folder, **variables):
     need("avr-gcc")
-    make("avr", folder, **settings(board))
+    make("avr", folder, **settings(board), **variables)
     return [_build_simavr(board, folder), folder / "atmega328p.elf"]
 
 

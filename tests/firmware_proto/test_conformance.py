@@ -13,6 +13,7 @@ from tests.firmware_proto.targets import (
     VECTORS,
     Simulated,
     assert_answers_as_the_model,
+    build_avr,
     build_verilog,
     make,
     need,
@@ -64,6 +65,17 @@ def test_one_latch_comes_before_the_acknowledgement(built, target):
         firmware.reset()
         assert firmware.feed(bytes.fromhex(step["send"])).hex() == step["reply"]
     assert (len(outputs), firmware.sent_before_latch) == (2, b"")
+
+
+@pytest.mark.parametrize("build", [build_avr, build_verilog])
+def test_active_low_inverts_the_pins_from_reset_on_and_nothing_on_the_wire(tmp_path, build):
+    outputs = []
+
+    def invert(pins):
+        outputs.append(bytes(levels ^ 0xFF for levels in pins))
+
+    with Simulated(build(SMALL, tmp_path, ACTIVE_LOW=1), invert) as firmware:
+        assert_follows_the_vectors(firmware, outputs, SMALL)
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,7 @@
 // The Verilog core between a host's UART and a chain of 74HC595s, seen only at its pins.
 // targets.py describes what this reads and prints.
 module harness;
-    parameter ROWS = 16, COLUMNS = 16, BITS = 1, SLOTS = 2, SERIAL_NUMBER = 1;
+    parameter ROWS = 16, COLUMNS = 16, BITS = 1, ACTIVE_LOW = 0, SLOTS = 2, SERIAL_NUMBER = 1;
     parameter CLOCKS_PER_BIT = 8;
     parameter HOST_SPEED_PERCENT = 100;
 
@@ -18,7 +18,7 @@ module harness;
 `ifndef NETLIST
     #(
         .ROWS(ROWS), .COLUMNS(COLUMNS), .BITS(BITS), .SLOTS(SLOTS), .SERIAL_NUMBER(SERIAL_NUMBER),
-        .CLOCK_HZ(115200 * CLOCKS_PER_BIT)
+        .ACTIVE_LOW(ACTIVE_LOW), .CLOCK_HZ(115200 * CLOCKS_PER_BIT)
     )
 `endif
     board (
