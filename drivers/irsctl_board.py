@@ -1,4 +1,4 @@
-"""Driver for boards that speak the irsctl wire protocol (docs/protocol.md)."""
+"""Driver for boards that speak the irsctl wire protocol (firmware_proto/README.md)."""
 
 from secrets import token_bytes
 

@@ -1,4 +1,4 @@
-/* The board's side of the irsctl wire protocol (docs/protocol.md). C99, no heap. */
+/* The board's side of the irsctl wire protocol (firmware_proto/README.md). C99, no heap. */
 #ifndef IRS_CORE_H
 #define IRS_CORE_H
 

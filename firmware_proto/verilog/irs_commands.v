@@ -1,4 +1,4 @@
-// Carries out the commands of docs/protocol.md on the pattern buffers, and composes the replies.
+// Carries out the commands of firmware_proto/README.md on the pattern buffers, and composes the replies.
 `default_nettype none
 
 module irs_commands #(

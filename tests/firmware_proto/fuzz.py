@@ -1,11 +1,14 @@
 """Fuzzes the frame decoder, the drivers' reply parsers and the C core under ASan and UBSan.
 
-python -m tests.firmware_proto.fuzz --streams 200000 --seed 1
+python -m tests.firmware_proto.fuzz --seconds 120 --seed 1
 """
 
 import argparse
+import os
 import random
 import tempfile
+from collections import Counter
+from functools import partial
 from itertools import islice
 from pathlib import Path
 
@@ -13,14 +16,9 @@ from firmware_proto import messages
 from firmware_proto.framing import MAX_ENCODED_BYTES, Frame, decode, encode, frame_splitter
 from firmware_proto.messages import STAGING, Command
 from tests.drivers.hostile_replies import fuzz_drivers, mutated
-from tests.firmware_proto.targets import (
-    LARGEST,
-    SMALL,
-    TINY,
-    UNEVEN,
-    assert_answers_as_the_model,
-    build_host,
-)
+from tests.firmware_proto.targets import BOARDS, UNEVEN, assert_answers_as_the_model, build_host
+
+_ROUND = 10_000  # streams from one seed
 
 
 def _requests(board, rng):
@@ -58,7 +56,7 @@ def streams(board, count, seed):
 
 
 def fuzz_decoder(count, seed):
-    """Returns how many frames were accepted. Each must be the one encoding of its content."""
+    """Each frame accepted must be the one encoding of its content. Returns counts."""
     splitter, accepted = frame_splitter(), 0
     for stream in streams(UNEVEN, count, seed):
         for piece in splitter.feed(stream):
@@ -66,22 +64,44 @@ def fuzz_decoder(count, seed):
                 assert encode(frame) == piece + b"\0"
                 accepted += 1
         assert len(splitter.pending) <= MAX_ENCODED_BYTES + 1
-    return accepted
+    return {"streams": count, "sound frames": accepted}
+
+
+def fuzz_core(command, board, count, seed):
+    """Each reply and each latch must be the model's. Returns counts."""
+    _, latches = assert_answers_as_the_model(command, board, streams(board, count, seed))
+    return {"streams": count, "latches": latches}
+
+
+def _cpu_s():
+    """Of this process and of those that it has waited for."""
+    return sum(os.times()[:4])
+
+
+def _repeat(name, fuzz, seconds, seed):
+    counts, end_s = Counter(), _cpu_s() + seconds
+    while _cpu_s() < end_s:
+        try:
+            counts.update(fuzz(_ROUND, seed))
+        except Exception as failure:
+            failure.add_note(f"To see this at once, give --seed {seed}.")
+            raise
+        seed += 1
+    print(f"{name}:", ", ".join(f"{count:,} {what}" for what, count in counts.items()), flush=True)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--streams", type=int, default=200_000, help="for each thing fuzzed")
+    parser.add_argument("--seconds", type=float, default=120, help="of CPU time, for each of the three")
     parser.add_argument("--seed", type=int, default=1)
     options = parser.parse_args()
-    count, seed = options.streams, options.seed
-    print(f"frame decoder: {fuzz_decoder(count, seed)} sound frames in {count} streams")
-    print(f"drivers: {dict(fuzz_drivers(count, seed))}")
-    for board in (SMALL, UNEVEN, LARGEST, TINY):
+    _repeat("frame decoder", fuzz_decoder, options.seconds, options.seed)
+    _repeat("drivers", fuzz_drivers, options.seconds, options.seed)
+    for board in BOARDS:
         with tempfile.TemporaryDirectory() as folder:
-            command = build_host(board, Path(folder))
-            _, latches = assert_answers_as_the_model(command, board, streams(board, count, seed))
-        print(f"C core, {board.rows} x {board.columns}: as the model, with {latches} latches")
+            fuzz = partial(fuzz_core, build_host(board, Path(folder)), board)
+            name = f"C core, {board.rows} x {board.columns} x {board.bits}"
+            _repeat(name, fuzz, options.seconds / len(BOARDS), options.seed)
 
 
 if __name__ == "__main__":

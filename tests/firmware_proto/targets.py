@@ -23,7 +23,8 @@ from firmware_proto.model import BoardModel
 SOURCES = Path(firmware_proto.__file__).parent
 HARNESS = Path(__file__).parent / "harness"
 VECTORS = json.loads((SOURCES / "vectors.json").read_text())
-SMALL, UNEVEN, LARGEST, TINY = (Hello(**session["board"]) for session in VECTORS["sessions"])
+BOARDS = [Hello(**session["board"]) for session in VECTORS["sessions"]]
+SMALL, UNEVEN, LARGEST, TINY = BOARDS
 
 WARNINGS = ["-Wall", "-Wextra", "-Wpedantic", "-Wconversion", "-Wshadow", "-Werror"]
 SANITISERS = ["-fsanitize=address,undefined,bounds-strict", "-fno-sanitize-recover=all"]

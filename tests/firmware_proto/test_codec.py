@@ -69,7 +69,7 @@ def test_packing_round_trip(bits, data):
 
 
 def test_fuzzed_decoder():
-    assert 4000 < fuzz_decoder(5000, seed=0) < 5000
+    assert 4000 < fuzz_decoder(5000, seed=0)["sound frames"] < 5000
 
 
 def test_what_the_protocol_cannot_carry_is_refused():

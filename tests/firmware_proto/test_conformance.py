@@ -6,6 +6,7 @@ from firmware_proto.messages import Command, ErrorCode, Hello
 from firmware_proto.model import BoardModel
 from tests.firmware_proto.fuzz import streams
 from tests.firmware_proto.targets import (
+    BOARDS,
     LARGEST,
     SMALL,
     TINY,
@@ -21,7 +22,7 @@ from tests.firmware_proto.targets import (
     settings,
 )
 
-SESSIONS = {Hello(**session["board"]): session for session in VECTORS["sessions"]}
+SESSIONS = dict(zip(BOARDS, VECTORS["sessions"], strict=True))
 
 
 def name_of(value):
@@ -81,7 +82,7 @@ def test_active_low_inverts_the_pins_from_reset_on_and_nothing_on_the_wire(tmp_p
 @pytest.mark.parametrize(
     ("target", "board", "count"),
     [
-        *(("host", board, 5000) for board in (SMALL, UNEVEN, LARGEST, TINY)),
+        *(("host", board, 5000) for board in BOARDS),
         ("avr", UNEVEN, 1000),
         ("verilog", UNEVEN, 300),
     ],
