@@ -11,12 +11,12 @@ import typer
 from irsctl._version import __version__
 from irsctl.cli._command import command
 
-_COMMANDS = {
-    "Set up": ("init", "check", "emulate", "cell"),
-    "Measure": ("calibrate", "beam", "track", "steer", "apply", "measure", "monitor", "safe"),
-    "Runs": ("runs", "resume", "report", "export"),
-    "Offline": ("fit", "solve", "study"),
-}
+_COMMANDS = (
+    *("init", "check", "emulate", "cell"),
+    *("calibrate", "beam", "track", "steer", "apply", "measure", "monitor", "safe"),
+    *("runs", "resume", "report", "export"),
+    *("fit", "solve", "study"),
+)
 
 
 def _print_version(wanted: bool) -> None:
@@ -45,10 +45,10 @@ def build_app() -> typer.Typer:
         rich_markup_mode=None,
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
-    for names in _COMMANDS.values():
-        for name in names:
-            if find_spec(f"irsctl.cli.{name}"):
-                app.command(name)(command(getattr(import_module(f"irsctl.cli.{name}"), name)))
+    for name in _COMMANDS:
+        if find_spec(f"irsctl.cli.{name}"):
+            function = getattr(import_module(f"irsctl.cli.{name}"), name)
+            app.command(name, short_help=(function.__doc__ or "").partition("\n")[0])(command(function))
     return app
 
 

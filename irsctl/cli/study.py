@@ -34,11 +34,11 @@ def study(
         Path | None,
         typer.Option(
             metavar="PATH",
-            help="The figure (.png, .svg or .pdf) or a folder for it; the CSV goes beside it. Default: NAME.png",
+            help="A .png, .svg or .pdf, or a folder; NAME.png if left out. The CSV goes beside it.",
         ),
     ] = None,
 ) -> Output:
-    """Run a Monte-Carlo study, and save its figure and a CSV file.
+    """Run a Monte-Carlo study; save its figure and CSV file.
 
     One seed gives the same numbers on one core, on several and on a cluster.
 

@@ -34,9 +34,11 @@ class Alphabet:
     @classmethod
     def of(cls, bits: int | None, cell: ArrayLike | None, elements: int) -> "Alphabet | None":
         """From a bit depth, or an (S,) or (N, S) table; None if there is neither."""
-        if cell is None and bits is None:
-            return None
-        table = checks.numbers("cell", ideal_states(bits) if cell is None and bits is not None else cell)
+        if cell is None:
+            if bits is None:
+                return None
+            cell = ideal_states(bits)
+        table = checks.numbers("cell", cell)
         if table.ndim == 0 or table.shape[:-1] not in ((), (elements,)) or not 0 < table.shape[-1] <= 256:
             raise ValueError(
                 f"cell has shape {table.shape}. Give one reflection for each of up to 256 states, "

@@ -75,8 +75,8 @@ def hops(G: ArrayLike, Hr: ArrayLike, Hd: ArrayLike | None) -> tuple[Complexes, 
 def check_size(users: int, elements: int, antennas: int) -> None:
     if users > MAX_USERS or antennas > MAX_ANTENNAS or users * elements * antennas > MAX_PATHS:
         raise ValueError(
-            f"{users:,} users, {elements:,} elements and {antennas:,} antennas pass the limits of {MAX_USERS} "
-            f"users, {MAX_ANTENNAS:,} antennas and {MAX_PATHS:,} for the product of all three. "
+            f"{users:,} users, {elements:,} elements and {antennas:,} antennas pass the limits of "
+            f"{MAX_USERS} users, {MAX_ANTENNAS:,} antennas and {MAX_PATHS:,} for the product of all three. "
             "Check the order of the axes, or group elements."
         )
 

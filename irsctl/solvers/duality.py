@@ -4,7 +4,7 @@ Under a total power limit, linear precoding reaches the same SINRs as the revers
 receivers. There, K transmit amplitudes are the only unknowns, and the receivers follow the channel
 by themselves. A search over the phases therefore never has to drag a precoder's nulls along.
 
-All of it goes through the SVD, which stays accurate at SNRs where the Gram matrix would not.
+It goes through the SVD, which stays accurate at SNRs where the Gram matrix would not.
 """
 
 import numpy as np
@@ -13,6 +13,7 @@ from calibration.arrays import Complexes, Flags, Reals
 from irsctl.solvers.problem import bits_per_hz, sinr_of
 
 _NEGLIGIBLE_SINR = 1e-10  # of the best user's, or of 1 if that is smaller
+_LARGEST_GRAM = 1e6  # below this SNR, inverting a batch of Gram matrices is as good as the SVD and faster
 
 
 def _factors(uplink: Complexes) -> tuple[Complexes, Reals, Complexes]:
@@ -38,7 +39,13 @@ def _receivers(left: Complexes, singular: Reals, right: Complexes) -> Complexes:
 
 def uplink_rates(channels: Complexes, amplitudes: Reals, weights: Reals) -> Reals:
     """(...,) weighted sum-rates of (..., K, Nt) channels for (K,) amplitudes of unit norm."""
-    left, singular, _ = _factors(amplitudes[:, None] * channels)
+    uplink = amplitudes[:, None] * channels
+    gram = uplink @ uplink.conj().swapaxes(-1, -2)
+    if gram.real.max() < _LARGEST_GRAM:
+        inverse = np.linalg.inv(gram + np.eye(len(amplitudes)))
+        signals = np.einsum("...kj,...jk->...k", inverse, gram).real
+        return bits_per_hz(signals / np.einsum("...kk->...k", inverse).real) @ weights
+    left, singular, _ = _factors(uplink)
     return bits_per_hz(_errors_and_sinr(left, singular)[1]) @ weights
 
 

@@ -5,6 +5,7 @@ precoder held still, nearly every change of state would spoil a null and look wo
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -28,7 +29,7 @@ class Pattern:
 
 
 def _rounded(link: UnitLink, offsets: Complexes, relaxed: Ascent, rng: np.random.Generator) -> States:
-    """The best rounding over common turns of all phases, which cost little unless the direct path is strong."""
+    """The best rounding over common turns of all phases, which cost little if the direct path is weak."""
     turns = np.exp(2j * np.pi * np.append(0, np.arange(_TURNS) + rng.random()) / _TURNS)
     patterns = np.array([nearest_states(offsets, turn * relaxed.reflection) for turn in turns])
     rates = uplink_rates(link.channel(look_up(offsets, patterns)), relaxed.amplitudes, link.weights)
@@ -59,6 +60,7 @@ def _best_move(link: UnitLink, offsets: Complexes, states: States, amplitudes: R
     return moved, float(rates.max())
 
 
+@lru_cache(maxsize=4)
 def _groups(count: int) -> Flags:
     """(groups, count): which of `count` ranked moves each trial makes."""
     singles = np.eye(min(count, _MOVES_TRIED), count, dtype=bool)

@@ -17,7 +17,7 @@ _STEPS = {"ao": majorised_step, "sdp": sdp_step, "ucmo": manifold_step}
 BASELINES = ("zf-random", "random", "no-surface")
 METHODS = ("auto", *_STEPS, *BASELINES)
 MAX_STARTS = 10_000
-_DEFAULT_STARTS = 12
+_DEFAULT_STARTS = 8
 _UNHEARD = 1e-60  # amplitude over the noise; the square of a weaker user's SNR would underflow
 
 
@@ -50,7 +50,7 @@ def solve(
         bits: use 2**bits ideal states. With neither `bits` nor `cell` the phases are continuous.
         cell: the complex reflection of each state, (S,), or (N, S) if the elements differ.
         starts: searches from different points, of which the best is kept; 1 for the alternating
-            methods and 12 otherwise, if left out.
+            methods and 8 otherwise, if left out.
         seed: of the random starts.
     """
     link = Downlink.from_hops(G, Hr, Hd, weights=weights, power=power, noise=noise)

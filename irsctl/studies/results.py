@@ -39,7 +39,7 @@ class Results:
                 curves[row.curve].append(row)
         return {label: sorted(rows, key=lambda row: row.x) for label, rows in curves.items()}
 
-    def records(self) -> list[dict[str, str | float]]:
+    def records(self) -> list[dict[str, object]]:
         """Each row with the labels and the seed that make it stand alone."""
         return [
             {

@@ -6,7 +6,7 @@ A study is a module, listed in `catalog`, that defines `STUDY`:
         rng = np.random.default_rng(seed)
         return {("One user", "aligned", n): gain_db(n, rng) for n in (16, 64, 256)}
 
-    STUDY = Study("Gain against size", trial, trials=100, panels=(Panel("One user", "Elements", "Gain (dB)"),))
+    STUDY = Study("Gain against size", trial, 100, (Panel("One user", "Elements", "Gain (dB)"),))
 
 `trial` is a module-level function, so that other processes can import it, and its result depends on
 the seed alone. Curves are drawn in the order in which it first names them.
