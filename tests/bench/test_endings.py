@@ -1,0 +1,122 @@
+"""However a run ends, the carrier is off, the devices are free and the record says what happened."""
+
+import signal
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+
+import irsctl
+from drivers.emulators.faults import Faults
+from irsctl.runs.store import load_run, run_folders
+from tests.bench.benches import IRSCTL, bench_file, edit, emulated
+
+QUICK = {"settle_s": 0}
+
+
+def start_long_run():
+    process = subprocess.Popen([*IRSCTL, "track", "--target", "user1"], stderr=subprocess.PIPE, text=True)
+    while not (run_folders() and len(load_run().readings) > 5):
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.05)
+    return process
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_a_signal_ends_the_run_cleanly_and_until_then_a_second_irsctl_is_refused(cli, number):
+    with emulated(bench_file(surface=QUICK), transmitter="pluto") as emulation, start_long_run() as process:
+        refused = cli("safe")
+        assert refused.code == 1
+        assert f"in use by `irsctl track` (process {process.pid})" in refused.err
+        assert emulation.room.amplitudes.any()
+        process.send_signal(number)
+        assert process.wait(30) == 130
+        assert "Traceback" not in process.stderr.read()
+        assert not emulation.room.amplitudes.any()
+        assert load_run().status == "aborted"
+        assert cli("measure").code == 0
+
+
+def test_safe_ends_a_carrier_that_outlived_a_killed_run(cli):
+    with emulated(bench_file(surface=QUICK), transmitter="pluto") as emulation:
+        with start_long_run() as process:
+            process.kill()
+        assert emulation.room.amplitudes.any()
+        assert cli("runs", "--json").json["runs"][0]["status"] == "unfinished"
+        assert cli("safe", "--json").json["off"] == ["surfaces.panel", "transmitter"]
+        assert not emulation.room.amplitudes.any()
+        assert not emulation.room.patterns[0].any()
+
+
+def test_safe_still_ends_the_carrier_when_the_board_is_missing(cli):
+    with emulated(bench_file(), transmitter="visa") as emulation:
+        emulation.room.radiate([1.0])
+        edit("bench.toml", emulation.emulators["surfaces.panel"].port, str(Path("no-such-port").absolute()))
+        ran = cli("safe")
+    assert (ran.code, "transmitter: off" in ran.out, "no-such-port" in ran.err) == (1, True, True)
+
+
+def test_a_board_that_stays_away_fails_the_run_which_then_resumes(cli):
+    faults = Faults()
+    faults.inject("board-unplugged", after=30)
+    path = bench_file(surface=QUICK, patience_s=0.2)
+    with emulated(path, faults, outage_s=2.5, transmitter="pluto") as emulation:
+        ran = cli("beam", "--target", "user1", "--budget", 128)
+        assert (ran.code, "stayed away" in ran.err, "irsctl resume 0001-beam" in ran.err) == (1, True, True)
+        assert not emulation.room.amplitudes.any()
+        assert (load_run().status, len(load_run().readings)) == ("failed", 30)
+        time.sleep(2.6)
+        assert cli("resume").code == 0
+        assert emulation.room.true_shortfall_db("user1") < 1
+
+
+def test_a_fault_that_never_clears_is_retried_a_bounded_number_of_times(mocker):
+    read = mocker.patch("irsctl.bench.sim.SimReceiver.read", return_value=irsctl.Reading(9.9e37))
+    mocker.patch("irsctl.bench.recovery._LONGEST_PAUSE_S", 0)
+    with pytest.raises(irsctl.DeviceError, match=r"\[users.user1\] failed 8 times"):
+        irsctl.beam("user1", bench_file())
+    assert (read.call_count, load_run().readings) == (8, [])
+
+
+def test_a_carrier_that_cannot_be_reached_is_announced(mocker):
+    mocker.patch("irsctl.bench.sim.SimTransmitter.stop", side_effect=irsctl.DeviceError("gone."))
+    with pytest.raises(irsctl.DeviceError, match="CARRIER MAY STILL BE ON"):
+        irsctl.beam("user1", bench_file(patience_s=0, transmitter={"driver": "sim"}), budget=16)
+    assert "CARRIER" in load_run().end.error
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "arguments", "message"),
+    [
+        ("", "", ["--target", "user9"], "Did you mean 'user1'"),
+        ("", "", ["--target", "user1", "--null", "user1"], "named twice"),
+        ("", "", ["--target", "user1", "--method", "gredy"], "Did you mean 'greedy'"),
+        ("", "", ["--target", "user1", "--budget", 0], "budget"),
+        ("", "", ["--target", "user1", "--weight", 1, "--weight", 2], "one for each"),
+        ("", "", [], "Give --target"),
+        ("rows = 8", "rows = 4", ["--target", "user1"], "Set rows = 8"),
+        ("3500000000.0", '"28 GHz"', ["--target", "user1"], "MHz"),
+        ('port = "', 'port = "/no/such', ["--target", "user1"], "/no/such"),
+    ],
+)
+def test_bad_input_is_refused_before_anything_is_transmitted(cli, mocker, old, new, arguments, message):
+    with emulated(bench_file(), transmitter="pluto") as emulation:
+        radiate = mocker.spy(emulation.room, "radiate")
+        edit("bench.toml", old, new)
+        ran = cli("beam", *arguments)
+    assert (ran.code, message in ran.err) == (2, True), ran.err
+    assert not any(call.args[0].any() for call in radiate.call_args_list)
+    assert not run_folders()
+
+
+def test_check_reports_every_fault_at_once(cli):
+    with emulated(bench_file(users=["a", "b"])):
+        edit("bench.toml", "rows = 8", "rows = 4")
+        edit("bench.toml", "[users.b]", "[users.b]\ngain_db = 99")
+        ran = cli("check")
+    assert ran.code == 1
+    assert [line.removeprefix("error: ").split()[0] for line in ran.err.splitlines()] == [
+        "[surfaces.panel]",
+        "[users.b]",
+    ]

@@ -1,0 +1,74 @@
+import inspect
+import os
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+
+import irsctl
+from tests.conftest import ROOT
+
+
+def python(*arguments, **keywords):
+    return subprocess.run(
+        [sys.executable, *arguments], capture_output=True, text=True, check=False, **keywords
+    )
+
+
+def imported_by(*arguments):
+    ran = python("-X", "importtime", "-m", "irsctl", *arguments)
+    assert ran.returncode == 0, ran.stderr
+    return {line.rpartition("|")[2].strip().partition(".")[0] for line in ran.stderr.splitlines()}
+
+
+def test_help_loads_no_heavy_library():
+    assert not imported_by("--help") & {
+        "numpy",
+        "scipy",
+        "matplotlib",
+        "pydantic",
+        "skrf",
+        "pymanopt",
+        "serial",
+    }
+
+
+def test_the_main_job_loads_no_extra():
+    loaded = imported_by("beam", "--target", "user1", "--budget", "16")
+    assert "numpy" in loaded
+    assert not loaded & {"adi", "iio", "pyvisa", "PySide6", "cvxpy", "distributed", "matplotlib", "skrf"}
+
+
+@pytest.mark.parametrize("shadow", ["drivers.py", "calibration/__init__.py"])
+def test_a_users_module_that_hides_ours_is_named(shadow):
+    Path(shadow).parent.mkdir(exist_ok=True)
+    Path(shadow).write_text("")
+    culprit = str(Path(shadow.removesuffix("/__init__.py")).absolute())
+    assert culprit in python("-c", "import irsctl; irsctl.optimize").stderr.splitlines()[-1]
+    ran = python("-m", "irsctl", "check")
+    assert (ran.returncode, culprit in ran.stderr) == (2, True)
+
+
+def test_a_folder_of_data_with_the_same_name_hides_nothing():
+    Path("calibration").mkdir()
+    assert python("-c", "import irsctl; irsctl.optimize").returncode == 0
+
+
+def test_every_public_name_is_documented():
+    manual = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    for name in set(irsctl.__all__) - {"__version__"}:
+        assert inspect.getdoc(getattr(irsctl, name))
+        assert f"`{name}" in manual
+
+
+def test_the_wheel_holds_all_that_the_main_job_needs(tmp_path):
+    built = python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT)
+    assert built.returncode == 0, built.stderr
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall("installed")
+    script = "import irsctl; print(irsctl.__file__, irsctl.beam('user2', budget=16)['readings'])"
+    ran = python("-c", script, env=os.environ | {"PYTHONPATH": "installed"})
+    assert "installed" in ran.stdout, ran.stderr
+    assert list(Path("installed/drivers/visa").rglob("*.toml"))
