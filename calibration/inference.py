@@ -24,9 +24,12 @@ T = {
     "noise0": 0.007,
     "own_pull": 1.0,
     "damp": 0.5,
+    "maxdrift": 0.01,
+    "maxnoise": 1e9,
 }
 _DRAWS = 24
 _OUTLIER_SIGMAS = 3.0
+_NORMAL_SQUARE_80 = 1.64  # 80% of a unit normal's squares lie below it
 _LEAST_NOISE = 1e-7  # of the typical power
 
 
@@ -37,6 +40,8 @@ class Readings:
     states: States  # (M, N)
     values: Reals | Complexes  # (M,) amplitudes, or fields from a coherent receiver
     age: Reals  # (M,) from 1 for the oldest to 0 for now; all 0 to assume no drift
+    # With fewer readings than unknowns, noise could explain them all. This variance bounds it.
+    most_noise: float = np.inf
 
     @property
     def coherent(self) -> bool:
@@ -296,9 +301,9 @@ def _scales(fit: Fit) -> Scales:
     found, expected = shares @ fit.residuals**2, shares @ fit.gaussian.freedom
     return Scales(
         own=np.maximum(own, 1e-9 / unknowns.elements.size),
-        noise=max(old.noise * ratio(found[0], expected[0], 0.3), _LEAST_NOISE),
+        noise=max(min(old.noise * ratio(found[0], expected[0], 0.3), linear.readings.most_noise), _LEAST_NOISE),
         jitter=float(np.clip(old.jitter * ratio(found[1], expected[1], 0.3), 1e-9, 0.1)),
-        drift=float(np.clip(drift, 1e-6, 0.05)),
+        drift=float(np.clip(drift, 1e-6, T["maxdrift"])),
     )
 
 
@@ -326,7 +331,10 @@ def _trust(fit: Fit) -> Reals:
     """Weights from each reading's error when it is left out, since the fit bends towards an outlier."""
     linear, freedom = fit.linear, fit.gaussian.freedom
     model_variance = (1 - freedom) / freedom / linear.weight**2
-    trust = trust_of(fit.held_out_errors, linear.variance, model_variance)
+    # Only a few readings can be outliers. If many are far off, the variances are too small.
+    usual = np.quantile(fit.held_out_errors**2 / (linear.variance + model_variance), 0.8)
+    widening = max(usual / _NORMAL_SQUARE_80, 1)
+    trust = trust_of(fit.held_out_errors, widening * linear.variance, widening * model_variance)
     return trust.reshape(len(fit.belief.trust), -1).min(axis=1)
 
 

@@ -150,7 +150,7 @@ def _verifications(survey: Survey) -> int:
     """Readings kept for the end; a small budget is better spent on learning."""
     if survey.budget < 100:
         return 2 if survey.budget >= min(80, 2 * survey.rig.size + 2) else 1
-    return 4 if survey.budget < 400 else 8
+    return 4 if survey.budget < 1000 else 8
 
 
 def _learn(explorer: Explorer, goal: Goal, kept: int) -> Search[tuple[str, list[Observation]]]:
@@ -161,7 +161,7 @@ def _learn(explorer: Explorer, goal: Goal, kept: int) -> Search[tuple[str, list[
     survey = explorer.survey
     beams = dict(zip(goal.targets, np.sqrt(goal.weights or np.ones(len(goal.targets))), strict=True))
     sweeps = dict.fromkeys(goal.nulls, _NULL_WEIGHT * max(beams.values(), default=1))
-    test_at = 0.7 * survey.budget if survey.budget >= 200 else inf
+    test_at = max(0.7 * survey.budget, 2.5 * survey.rig.size) if survey.budget >= 200 else inf
     reason = _SPENT
     while reason == _SPENT and survey.left > kept:
         yield from explorer.round(survey.left - kept, beams, sweeps)

@@ -43,6 +43,7 @@ class Explorer:
         self.learners = {user: Learner(self._elements, self._apertures, user, rng) for user in users}
         self._used: list[Observation] = []
         self._looked_at = 0
+        self._repeated = False
         self._untried = _all_patterns(rig, self._free, rng)
         self._blind = min(P["m0"], max(4, survey.left * 0.6), max(4, self._free.sum() / 4))
         self._patience = min(_WINDOW_READINGS, survey.left / 2), min(_GROWTH_READINGS, survey.left * 0.8)
@@ -68,6 +69,10 @@ class Explorer:
         size = max(
             2, self.count / growth, len(self._untried), P["first"] - self.count if self._apertures else 0
         )
+        if not self._repeated and self.count >= P["rep"] and spare > 32:
+            self._repeated = True
+            yield from self.survey.measure(self._used[-1].probe.states, "check", 4)
+            spare -= 4
         for _ in range(int(min(size, spare))):
             if self._untried:
                 yield from self.survey.measure(self._untried.pop())
@@ -78,7 +83,9 @@ class Explorer:
                 pull += sum(
                     weight * self.learners[user].pull(any_phase=True) for user, weight in sweeps.items()
                 )
-                yield from self.survey.measure(self._pattern(np.asarray(pull), P["redraw"]))
+                maturity = 0 if sweeps else min(learner.maturity for learner in self.learners.values())
+                redraw = P["redraw"] + (P["redraw1"] - P["redraw"]) * maturity
+                yield from self.survey.measure(self._pattern(np.asarray(pull), redraw))
         self.update()
 
     def update(self, *, insist: bool = False) -> None:

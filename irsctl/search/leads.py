@@ -12,7 +12,7 @@ from scipy.linalg import solve_triangular
 from calibration.arrays import Complexes, Reals
 from irsctl.search.aperture import Aperture
 
-L = {"keep": 96, "occam": 12.0}
+L = {"keep": 96, "occam": 12.0, "aim": 4.0}
 _SURVIVORS = (128, 64, 32, 32, 16, 16)
 
 
@@ -26,6 +26,7 @@ class Lead:
     strength: float
     misfit: float  # variance of the amplitudes that is left
     log_odds: float  # against there being no wave
+    tested: bool  # some pattern was aimed at it
 
     @property
     def gains(self) -> Complexes:
@@ -49,9 +50,10 @@ def find_leads(aperture: Aperture, swings: Complexes, amplitudes: Reals) -> list
         coefficients = np.zeros(aperture.phases.shape[1])
         coefficients[:5] = trial[3:]
         if all(np.abs(coefficients - lead.coefficients)[:2].max() > 1 for lead in leads):
-            leads.append(
-                Lead(aperture, coefficients, complex(*trial[:2]), trial[2] / size, misfit / freedom, odds)
-            )
+            aim = np.abs(swings @ np.exp(1j * aperture.phases[aperture.window] @ coefficients)).max()
+            tested = bool(aim > min(L["aim"], 0.4 * np.sqrt(swings.shape[1])))
+            offset, strength = complex(*trial[:2]), trial[2] / size
+            leads.append(Lead(aperture, coefficients, offset, strength, misfit / freedom, odds, tested))
     return leads
 
 

@@ -1,5 +1,7 @@
 """What the readings so far say of one user's link, and which pattern would tell most next."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from calibration.arrays import Complexes, Flags, Reals, States
@@ -24,9 +26,9 @@ from irsctl.solvers.discrete import best_pattern
 
 P = {
     "m0": 24,
-    "temp": 0.25,
+    "temp": 0.18,
     "wtemp": 0.7,
-    "redraw": 0.1,
+    "redraw": 0.15,
     "rounds": 2,
     "steps": 1,
     "grow": 12,
@@ -34,6 +36,16 @@ P = {
     "boost": 2.0,
     "first": 10,
     "scan": 1.12,
+    "scan2": 1.3,
+    "trial": 2,
+    "temp1": 0.7,
+    "redraw1": 0.01,
+    "mat": 1.0,
+    "lapse": 2,
+    "cap0": 0.03,
+    "cap1": 0.005,
+    "capx": 2,
+    "rep": 48,
 }
 _LAST_SCAN = 200
 _LOCKED_SHARE = 0.4  # of a panel's power, in waves
@@ -50,21 +62,33 @@ class Learner:
         self._leads: list[Lead] = []
         self._next_scan = P["first"]
         self._next_echo = 0.0
+        self._on_trial = 0  # rounds in which a new wave may still be refuted
+        self._before_trial: Fit | None = None
         self._table = elements.table(elements.declared)
 
     def update(self, seen: list[Observation], *, insist: bool) -> None:
         """Take in all the readings so far. Unless it must `insist`, it fits only once it has found a wave."""
         readings = self._readings(seen)
+        belief = None if self.fit is None else extend(self.fit, readings, self.rng)
+        if belief is not None and self.fit is not None:
+            surprised = np.mean(belief.trust[len(self.fit.belief.trust) :] < 0.5) > 0.5
+            if surprised and self._on_trial:
+                self.fit, self._next_scan = self._before_trial, 0
+                belief = None if self.fit is None else extend(self.fit, readings, self.rng)
+            elif surprised:  # outliers come singly: it is the model that is wrong
+                belief = replace(belief, trust=np.ones(len(seen)))
+            self._on_trial = max(self._on_trial - 1, 0) * (not surprised)
         self._leads = self._leads if len(seen) < self._next_scan and not self.locked else self._scan(readings)
-        if self.fit is not None:
-            self.fit = refine(
-                extend(self.fit, readings, self.rng), readings, self.rng, int(P["rounds"]), int(P["steps"])
-            )
+        if belief is not None:
+            self.fit = refine(belief, readings, self.rng, int(P["rounds"]), int(P["steps"]))
         elif insist or readings.coherent:
             strongest = int(np.abs(readings.values).argmax())
             self.fit = refine(first_belief(self.elements, readings, strongest), readings, self.rng, 3)
-        if self._leads and self._leads[0].log_odds > P["lock"]:
+        if self._leads and self._leads[0].log_odds > P["lock"] and self._leads[0].tested:
+            before = self.fit
             self._challenge(self._belief_in(self._leads[0], readings), readings)
+            if self.fit is not before:
+                self._before_trial, self._on_trial = before, int(P["trial"])
             self._leads = []
         if self.fit is not None and self.elements.size <= _FEW_ELEMENTS:
             self._challenge(self._fresh_belief(readings), readings)
@@ -79,13 +103,17 @@ class Learner:
         if self.fit is None or (self._leads and self.rng.random() < self._lead_chances().sum()):
             return self._pull_of_leads()
         unknowns = self.fit.unknowns
-        offset, gains = self.fit.deviations(
-            self.rng, 1, own=P["temp"], rest=P["wtemp"] if unknowns.waves else P["temp"]
-        )
+        width = P["temp"] + (P["temp1"] - P["temp"]) * self.maturity
+        offset, gains = self.fit.deviations(self.rng, 1, own=width, rest=P["wtemp"] if unknowns.waves else width)
         terms = (unknowns.gains + gains[0])[:, None] * unknowns.table
         if any_phase:
             return _pull(terms, np.exp(2j * np.pi * self.rng.random()))
         return _pull(terms, _strongest(unknowns.offset + offset[0], terms))
+
+    @property
+    def maturity(self) -> float:
+        """From 0 to 1, as the readings come to match the elements in number."""
+        return 0.0 if self.fit is None else min(len(self.fit.belief.trust) / self.elements.size / P["mat"], 1.0)
 
     @property
     def locked(self) -> bool:
@@ -143,13 +171,14 @@ class Learner:
         # No pattern can be this far above a typical one, and such values would overflow the scan.
         values /= np.maximum(np.abs(values) / (100 * self.elements.size), 1)
         states: States = np.array([one.probe.states for one in seen])
-        return Readings(states, values, np.arange(len(seen))[::-1] / max(len(seen), 64))
+        readings = Readings(states, values, np.arange(len(seen))[::-1] / max(len(seen), 64))
+        return replace(readings, most_noise=_most_noise(readings))
 
     def _scan(self, readings: Readings) -> list[Lead]:
         count = len(readings.values)
         if self.locked or readings.coherent or count > _LAST_SCAN:
             return []
-        self._next_scan = max(count + 2, count * (P["scan"] if self.fit is None else 1.3))
+        self._next_scan = max(count + 2, count * (P["scan"] if count < 64 else P["scan2"]))
         swings = self._table.take(self.elements.places(readings.states)) * (self.elements.weight > 0)
         leads = [
             lead
@@ -205,6 +234,18 @@ class Learner:
             if (belief := with_another_wave(fit, aperture)) is not None:
                 self.fit = fit = refine(belief, readings, self.rng, rounds=3)
                 self._next_echo = 0
+
+
+def _most_noise(readings: Readings) -> float:
+    """A bound on the noise, from patterns that were read twice running. It lapses as readings mount."""
+    count, size = readings.states.shape
+    if count > P["lapse"] * size:
+        return np.inf
+    again = (readings.states[1:] == readings.states[:-1]).all(axis=1)
+    swing = swing_power(readings)
+    if again.sum() < 3:
+        return P["cap0"] * swing
+    return P["capx"] * float(np.mean(np.diff(np.abs(readings.values))[again] ** 2)) / 2 + P["cap1"] * swing
 
 
 def _strongest(offset: complex, terms: Complexes) -> complex:

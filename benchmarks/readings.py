@@ -1,0 +1,145 @@
+"""How close the default search comes to the true optimum, scene by scene: python -m benchmarks.readings
+
+Rooms are drawn from `--first-seed` on. The settings were tuned on seeds below 10,000.
+"""
+
+import argparse
+import resource
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
+from itertools import product
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from irsctl.search.baselines import BASELINES
+from irsctl.search.beam import find_beam
+from irsctl.search.calibrate import learn_links
+from irsctl.search.protocol import Goal, drive
+from irsctl.studies.scenes import Conditions, Scene, uneven_cell
+
+SIGHT, RICH = Conditions("line-of-sight"), Conditions("rich")
+KINDS = {"sight": SIGHT, "rich": RICH}
+HARDSHIPS = {
+    "5 dB SNR": {"snr_db": 5},
+    "5% dead": {"dead": 0.05},
+    "coupling": {"coupling": 0.3},
+    "1 dB drift": {"drift_db": 1},
+    "2% outliers": {"outliers": 0.02},
+}
+
+Trial = Callable[..., dict[str, float]]
+Row = tuple[str, Trial, Conditions, int | None]
+
+
+def shortfall(conditions: Conditions, budget: int | None, seed: int, method: str = "auto") -> dict:
+    scene, started = Scene(replace(conditions, drift_readings=budget or 512), seed), time.process_time()
+    rng = np.random.default_rng(seed + 1)
+    beam = drive(find_beam(scene.rig, Goal(), rng, method=method, budget=budget), scene.observe)
+    cost = {"readings": scene.readings, "ms": 1e3 * (time.process_time() - started) / scene.readings}
+    return {"short dB": scene.shortfall_db(beam.states), "own guess": beam.left_db or 0, **cost}
+
+
+def against_baselines(conditions: Conditions, budget: int, seed: int) -> dict:
+    return {name: shortfall(conditions, budget, seed, name)["short dB"] for name in ("auto", *BASELINES)}
+
+
+def null(conditions: Conditions, budget: int | None, seed: int) -> dict:
+    """The last user is nulled; if there are two, the first is the target."""
+    scene, last = Scene(conditions, seed), conditions.users - 1
+    goal = Goal(targets=tuple(range(last)), nulls=(last,))
+    beam = drive(find_beam(scene.rig, goal, np.random.default_rng(seed + 1), budget=budget), scene.observe)
+    return {
+        "level dB": scene.power_db(beam.states)[last] - scene.random_mean_db()[last],
+        "cost dB": scene.shortfall_db(beam.states) if last else 0,
+        "readings": scene.readings,
+    }
+
+
+def switch(conditions: Conditions, budget: int | None, seed: int) -> dict:
+    """Calibrate, then point the beam at each user in turn; the worst user counts."""
+    scene, rng, started = Scene(conditions, seed), np.random.default_rng(seed + 1), time.process_time()
+    learned = drive(learn_links(scene.rig, rng, budget=budget), scene.observe)
+    found = {"calibration": scene.readings, "s": time.process_time() - started}
+    counts, shortfalls = [], []
+    for user in range(conditions.users):
+        before = scene.readings
+        beam = drive(find_beam(scene.rig, Goal((user,)), rng, known=learned.links), scene.observe)
+        counts.append(scene.readings - before)
+        shortfalls.append(scene.shortfall_db(beam.states, user))
+    return {"short dB": max(shortfalls), "switch": max(counts), **found}
+
+
+def large(conditions: Conditions, budget: int, seed: int) -> dict:
+    found = shortfall(conditions, budget, seed)
+    return found | {"peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}
+
+
+def variants(name: str, base: Conditions) -> Iterator[tuple[str, Conditions]]:
+    for bits, direct in product((1, 2), (3, 30)):
+        yield f"{name}, {bits} bit, direct {direct}", replace(base, bits=bits, direct=direct)
+
+
+def rows(part: str) -> Iterator[Row]:
+    both = [pair for name, base in KINDS.items() for pair in variants(name, base)]
+    sight = both[:4]
+    if part == "sight":
+        yield from ((name, shortfall, each, budget) for budget in (32, 48, 64) for name, each in sight)
+    elif part in ("any", "unlimited"):
+        yield from ((name, shortfall, each, 512 if part == "any" else None) for name, each in both)
+    elif part == "uneven":
+        for name, each in both:
+            budget = 1024 if each.bits == 2 and each.kind == "rich" else 768
+            yield name, shortfall, replace(each, cell=uneven_cell(each.bits)), budget
+    elif part == "shapes":
+        for shape, (name, each) in product(((8, 32), (20, 12), (10, 16)), (both[0], both[3], both[4])):
+            yield f"{shape}, {name}", shortfall, replace(each, shape=shape), 64 if "sight" in name else 512
+    elif part == "baselines":
+        for budget, (hardship, changes), (name, each) in product((64, 256), HARDSHIPS.items(), both):
+            yield f"{hardship}, {name}", against_baselines, replace(each, **changes), budget
+    elif part == "nulls":
+        for users, (name, each) in product((1, 2), both):
+            yield f"{'with a target' if users > 1 else 'alone'}, {name}", null, replace(each, users=users), None
+    elif part == "switch":
+        yield from ((name, switch, replace(each, users=3), None) for name, each in both)
+    elif part == "large":
+        far = {"source_distance": (40.0, 80.0), "user_distance": (80.0, 200.0)}
+        for side, (name, each) in product((32, 64), sight):
+            yield f"{side} x {side}, {name}", large, replace(each, shape=(side, side)), 256
+        yield "64 x 64, twice as far", large, replace(SIGHT, shape=(64, 64), **far), 256
+        yield "32 x 32, rich", large, replace(RICH, shape=(32, 32)), 2048
+
+
+PARTS = ("sight", "any", "uneven", "shapes", "unlimited", "baselines", "nulls", "switch", "large")
+
+
+def _run(task: tuple[Trial, Conditions, int | None, int]) -> dict[str, float]:
+    with threadpool_limits(1):
+        return task[0](*task[1:])
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=PARTS, help=", ".join(PARTS))
+    parser.add_argument("--rooms", type=int, default=20)
+    parser.add_argument("--first-seed", type=int, default=10_000)
+    parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("--only", default="", help="run only the rows whose name contains this")
+    given = parser.parse_args()
+    seeds = range(given.first_seed, given.first_seed + given.rooms)
+    with ProcessPoolExecutor(given.jobs) as pool:
+        for part in given.parts:
+            print(f"\n{part}: median (90th percentile) of {given.rooms} rooms")
+            for name, trial, conditions, budget in rows(part):
+                if given.only not in (name := f"{name}, budget {budget}"):
+                    continue
+                found = list(pool.map(_run, [(trial, conditions, budget, seed) for seed in seeds]))
+                summary = {key: np.quantile([one[key] for one in found], (0.5, 0.9)) for key in found[0]}
+                cells = (f"{key} {median:.3g} ({tail:.3g})" for key, (median, tail) in summary.items())
+                print(f"{name:<52}", "  ".join(cells), flush=True)
+
+
+if __name__ == "__main__":
+    main()
