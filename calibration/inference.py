@@ -20,12 +20,12 @@ T = {
     "blur": 1.0,
     "nu": 4.0,
     "floor": 0.1,
-    "offset": 1.0,
+    "offset": 0.5,
     "noise0": 0.007,
     "own_pull": 1.0,
     "damp": 0.5,
     "maxdrift": 0.01,
-    "maxnoise": 1e9,
+    "wv": 1.5,
 }
 _DRAWS = 24
 _OUTLIER_SIGMAS = 3.0
@@ -40,8 +40,10 @@ class Readings:
     states: States  # (M, N)
     values: Reals | Complexes  # (M,) amplitudes, or fields from a coherent receiver
     age: Reals  # (M,) from 1 for the oldest to 0 for now; all 0 to assume no drift
-    # With fewer readings than unknowns, noise could explain them all. This variance bounds it.
+    # With fewer readings than unknowns, noise could explain them all. These bounds forbid that.
     most_noise: float = np.inf
+    most_jitter: float = 0.1
+    least_swing: float = 0.0  # power that the elements add to a random pattern
 
     @property
     def coherent(self) -> bool:
@@ -299,10 +301,13 @@ def _scales(fit: Fit) -> Scales:
     drift = old.drift * ratio(squares[unknowns.parts[3]].sum(), learned[unknowns.parts[3]].sum(), 2)
     shares = np.array([np.full_like(linear.power, old.noise), old.jitter * linear.power]) / linear.variance
     found, expected = shares @ fit.residuals**2, shares @ fit.gaussian.freedom
+    own = np.maximum(own, 1e-9 / unknowns.elements.size)
+    moving = unknowns.elements.weight**2 * (1 if unknowns.elements.parked is None else ~unknowns.elements.parked)
+    missing = linear.readings.least_swing - T["wv"] * moving @ np.abs(unknowns.gains - unknowns.own) ** 2
     return Scales(
-        own=np.maximum(own, 1e-9 / unknowns.elements.size),
+        own=own * max(missing / (moving @ own[unknowns.elements.panel] + 1e-30), 1),
         noise=max(min(old.noise * ratio(found[0], expected[0], 0.3), linear.readings.most_noise), _LEAST_NOISE),
-        jitter=float(np.clip(old.jitter * ratio(found[1], expected[1], 0.3), 1e-9, 0.1)),
+        jitter=float(np.clip(old.jitter * ratio(found[1], expected[1], 0.3), 1e-9, linear.readings.most_jitter)),
         drift=float(np.clip(drift, 1e-6, T["maxdrift"])),
     )
 

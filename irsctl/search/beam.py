@@ -149,7 +149,7 @@ def _afresh(explorer: Explorer, goal: Goal) -> Search[Beam]:
 def _verifications(survey: Survey) -> int:
     """Readings kept for the end; a small budget is better spent on learning."""
     if survey.budget < 100:
-        return 2 if survey.budget >= min(80, 2 * survey.rig.size + 2) else 1
+        return 2 if survey.budget >= min(16, 2 * survey.rig.size + 2) else 1
     return 4 if survey.budget < 1000 else 8
 
 

@@ -8,7 +8,7 @@ from calibration.arrays import Reals
 from calibration.inference import Belief, Fit
 from irsctl.search.aperture import Aperture
 
-E = {"margin": 0.0}
+E = {"margin": 3.0}
 _MOST_WAVES = 6
 _SHORTLIST = 24
 _SHARE = 0.4  # of the independent part's power, that one wave is expected to take

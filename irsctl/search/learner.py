@@ -25,19 +25,22 @@ from irsctl.search.protocol import Observation
 from irsctl.solvers.discrete import best_pattern
 
 P = {
-    "m0": 24,
-    "temp": 0.18,
+    "m0": 10,
+    "temp": 0.08,
     "wtemp": 0.7,
-    "redraw": 0.15,
+    "redraw": 0.08,
     "rounds": 2,
     "steps": 1,
     "grow": 12,
     "lock": 5.0,
-    "boost": 2.0,
+    "boost": 1.0,
     "first": 10,
     "scan": 1.12,
     "scan2": 1.3,
     "trial": 2,
+    "last": 200,
+    "mj": 1e-3,
+    "ls": 0.8,
     "temp1": 0.7,
     "redraw1": 0.01,
     "mat": 1.0,
@@ -172,11 +175,14 @@ class Learner:
         values /= np.maximum(np.abs(values) / (100 * self.elements.size), 1)
         states: States = np.array([one.probe.states for one in seen])
         readings = Readings(states, values, np.arange(len(seen))[::-1] / max(len(seen), 64))
-        return replace(readings, most_noise=_most_noise(readings))
+        if len(seen) > P["lapse"] * self.elements.size:
+            return readings
+        swing = swing_power(Readings(states[:14], values[:14], readings.age[:14]))
+        return replace(readings, most_noise=_most_noise(readings), most_jitter=P["mj"], least_swing=P["ls"] * swing)
 
     def _scan(self, readings: Readings) -> list[Lead]:
         count = len(readings.values)
-        if self.locked or readings.coherent or count > _LAST_SCAN:
+        if self.locked or readings.coherent or count > P["last"]:
             return []
         self._next_scan = max(count + 2, count * (P["scan"] if count < 64 else P["scan2"]))
         swings = self._table.take(self.elements.places(readings.states)) * (self.elements.weight > 0)
@@ -238,9 +244,6 @@ class Learner:
 
 def _most_noise(readings: Readings) -> float:
     """A bound on the noise, from patterns that were read twice running. It lapses as readings mount."""
-    count, size = readings.states.shape
-    if count > P["lapse"] * size:
-        return np.inf
     again = (readings.states[1:] == readings.states[:-1]).all(axis=1)
     swing = swing_power(readings)
     if again.sum() < 3:
