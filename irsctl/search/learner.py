@@ -66,6 +66,7 @@ class Learner:
         self._next_scan = P["first"]
         self._next_echo = 0.0
         self._on_trial = 0  # rounds in which a new wave may still be refuted
+        self._from_lead = False
         self._before_trial: Fit | None = None
         self._table = elements.table(elements.declared)
 
@@ -76,7 +77,7 @@ class Learner:
         if belief is not None and self.fit is not None:
             surprised = np.mean(belief.trust[len(self.fit.belief.trust) :] < 0.5) > 0.5
             if surprised and self._on_trial:
-                self.fit, self._next_scan = self._before_trial, 0
+                self.fit, self._next_scan, self._from_lead = self._before_trial, 0, False
                 belief = None if self.fit is None else extend(self.fit, readings, self.rng)
             elif surprised:  # outliers come singly: it is the model that is wrong
                 belief = replace(belief, trust=np.ones(len(seen)))
@@ -91,7 +92,7 @@ class Learner:
             before = self.fit
             self._challenge(self._belief_in(self._leads[0], readings), readings)
             if self.fit is not before:
-                self._before_trial, self._on_trial = before, int(P["trial"])
+                self._before_trial, self._on_trial, self._from_lead = before, int(P["trial"]), True
             self._leads = []
         if self.fit is not None and self.elements.size <= _FEW_ELEMENTS:
             self._challenge(self._fresh_belief(readings), readings)
@@ -177,7 +178,7 @@ class Learner:
         readings = Readings(states, values, np.arange(len(seen))[::-1] / max(len(seen), 64))
         if len(seen) > P["lapse"] * self.elements.size:
             return readings
-        swing = swing_power(Readings(states[:14], values[:14], readings.age[:14]))
+        swing = swing_power(Readings(states[:10], values[:10], readings.age[:10])) * (not self._from_lead)
         return replace(readings, most_noise=_most_noise(readings), most_jitter=P["mj"], least_swing=P["ls"] * swing)
 
     def _scan(self, readings: Readings) -> list[Lead]:
