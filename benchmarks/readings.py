@@ -6,7 +6,7 @@ Rooms are drawn from `--first-seed` on. The settings were tuned on seeds below 1
 import argparse
 import resource
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
 from itertools import product
@@ -77,42 +77,38 @@ def large(conditions: Conditions, budget: int, seed: int) -> dict:
     return found | {"peak MB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}
 
 
-def variants(name: str, base: Conditions) -> Iterator[tuple[str, Conditions]]:
-    for bits, direct in product((1, 2), (3, 30)):
-        yield f"{name}, {bits} bit, direct {direct}", replace(base, bits=bits, direct=direct)
-
-
-def rows(part: str) -> Iterator[Row]:
-    both = [pair for name, base in KINDS.items() for pair in variants(name, base)]
-    sight = both[:4]
-    if part == "sight":
-        yield from ((name, shortfall, each, budget) for budget in (32, 48, 64) for name, each in sight)
-    elif part in ("any", "unlimited"):
-        yield from ((name, shortfall, each, 512 if part == "any" else None) for name, each in both)
-    elif part == "uneven":
-        for name, each in both:
-            budget = 1024 if each.bits == 2 and each.kind == "rich" else 768
-            yield name, shortfall, replace(each, cell=uneven_cell(each.bits)), budget
-    elif part == "shapes":
-        for shape, (name, each) in product(((8, 32), (20, 12), (10, 16)), (both[0], both[3], both[4])):
-            yield f"{shape}, {name}", shortfall, replace(each, shape=shape), 64 if "sight" in name else 512
-    elif part == "baselines":
-        for budget, (hardship, changes), (name, each) in product((64, 256), HARDSHIPS.items(), both):
-            yield f"{hardship}, {name}", against_baselines, replace(each, **changes), budget
-    elif part == "nulls":
-        for users, (name, each) in product((1, 2), both):
-            yield f"{'with a target' if users > 1 else 'alone'}, {name}", null, replace(each, users=users), None
-    elif part == "switch":
-        yield from ((name, switch, replace(each, users=3), None) for name, each in both)
-    elif part == "large":
-        far = {"source_distance": (40.0, 80.0), "user_distance": (80.0, 200.0)}
-        for side, (name, each) in product((32, 64), sight):
-            yield f"{side} x {side}, {name}", large, replace(each, shape=(side, side)), 256
-        yield "64 x 64, twice as far", large, replace(SIGHT, shape=(64, 64), **far), 256
-        yield "32 x 32, rich", large, replace(RICH, shape=(32, 32)), 2048
-
-
-PARTS = ("sight", "any", "uneven", "shapes", "unlimited", "baselines", "nulls", "switch", "large")
+ROOMS = [
+    (f"{name}, {bits} bit, direct {direct}", replace(base, bits=bits, direct=direct))
+    for (name, base), bits, direct in product(KINDS.items(), (1, 2), (3, 30))
+]
+IN_SIGHT = ROOMS[:4]
+PARTS: dict[str, list[Row]] = {
+    "sight": [(name, shortfall, room, budget) for budget in (32, 48, 64) for name, room in IN_SIGHT],
+    "any": [(name, shortfall, room, 512) for name, room in ROOMS],
+    "uneven": [
+        (name, shortfall, replace(room, cell=uneven_cell(room.bits)), 1024 if "rich, 2" in name else 768)
+        for name, room in ROOMS
+    ],
+    "shapes": [
+        (f"{shape}, {name}", shortfall, replace(room, shape=shape), 64 if "sight" in name else 512)
+        for shape, (name, room) in product(((8, 32), (20, 12), (10, 16)), (ROOMS[0], ROOMS[3], ROOMS[6]))
+    ],
+    "unlimited": [(name, shortfall, room, None) for name, room in ROOMS],
+    "baselines": [
+        (f"{hardship}, {name}", against_baselines, replace(room, **changes), budget)
+        for budget, (hardship, changes), (name, room) in product((64, 256), HARDSHIPS.items(), ROOMS)
+    ],
+    "nulls": [
+        (f"{users - 1} target, {name}", null, replace(room, users=users), None)
+        for users, (name, room) in product((1, 2), ROOMS)
+    ],
+    "switch": [(name, switch, replace(room, users=3), None) for name, room in ROOMS],
+    "large": [
+        (f"{side} x {side}, {name}", large, replace(room, shape=(side, side)), budget)
+        for side, budget, rooms in ((32, 256, IN_SIGHT), (64, 256, IN_SIGHT), (32, 2048, ROOMS[4:5]))
+        for name, room in rooms
+    ],
+}
 
 
 def _run(task: tuple[Trial, Conditions, int | None, int]) -> dict[str, float]:
@@ -122,7 +118,7 @@ def _run(task: tuple[Trial, Conditions, int | None, int]) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=PARTS, help=", ".join(PARTS))
+    parser.add_argument("parts", nargs="*", default=list(PARTS), help=", ".join(PARTS))
     parser.add_argument("--rooms", type=int, default=20)
     parser.add_argument("--first-seed", type=int, default=10_000)
     parser.add_argument("--jobs", type=int, default=2)
@@ -132,7 +128,7 @@ def main() -> None:
     with ProcessPoolExecutor(given.jobs) as pool:
         for part in given.parts:
             print(f"\n{part}: median (90th percentile) of {given.rooms} rooms")
-            for name, trial, conditions, budget in rows(part):
+            for name, trial, conditions, budget in PARTS[part]:
                 if given.only not in (name := f"{name}, budget {budget}"):
                     continue
                 found = list(pool.map(_run, [(trial, conditions, budget, seed) for seed in seeds]))

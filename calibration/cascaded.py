@@ -46,7 +46,7 @@ class CascadedModel:
         return 10 * np.log10(np.abs(field) ** 2 + self.noise_power + np.finfo(float).tiny)
 
     def random_mean_power(self, precoder: Complexes) -> float:
-        """The noise-free power of uniformly random patterns, summed over the columns of (Nt, K) `precoder`."""
+        """The noise-free mean power of random patterns, summed over the columns of (Nt, K) `precoder`."""
         steady = (self.direct + self.reflection.mean(axis=1) @ self.gains) @ precoder
         varying = self.reflection.var(axis=1) @ np.abs(self.gains @ precoder) ** 2
         return float(np.sum(np.abs(steady) ** 2 + varying))

@@ -142,5 +142,10 @@ class Aperture:
         )
 
 
+def apertures_of(panels: tuple[Panel, ...]) -> list[Aperture]:
+    ends = np.cumsum([panel.size for panel in panels]).tolist()
+    return [Aperture(panel, slice(end - panel.size, end)) for panel, end in zip(panels, ends, strict=True)]
+
+
 def _oversampled(shape: tuple[int, int]) -> tuple[int, int]:
     return (2 * shape[0] if shape[0] > 1 else 1), (2 * shape[1] if shape[1] > 1 else 1)

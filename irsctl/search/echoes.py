@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from calibration.arrays import Reals
-from calibration.inference import Belief, Fit
+from calibration.belief import Belief
+from calibration.inference import Fit
 from irsctl.search.aperture import Aperture
 
-E = {"margin": 3.0}
+_MARGIN = 3.0  # log odds beyond chance
 _MOST_WAVES = 6
 _SHORTLIST = 24
 _SHARE = 0.4  # of the independent part's power, that one wave is expected to take
@@ -35,7 +36,7 @@ def with_another_wave(fit: Fit, aperture: Aperture) -> Belief | None:
     amplitudes = np.linalg.solve(precision, match[..., None])[..., 0]
     log_odds = (np.sum(match * amplitudes, axis=1) - np.linalg.slogdet(precision)[1]) / 2
     best = int(log_odds.argmax())
-    if log_odds[best] < np.log(aperture.panel.size * len(curvatures)) + E["margin"] + 2 * (main is None):
+    if log_odds[best] < np.log(aperture.panel.size * len(curvatures)) + _MARGIN + 2 * (main is None):
         return None
 
     wave, values = aperture.wave(trials[best], size * complex(*amplitudes[best]), like=main)

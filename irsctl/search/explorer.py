@@ -7,15 +7,19 @@ import numpy as np
 from calibration.arrays import Flags, Reals, States
 from calibration.link import LinkModel
 from calibration.unknowns import Elements
-from irsctl.search.aperture import SMALLEST, Aperture
-from irsctl.search.learner import Learner, P
+from irsctl.search.aperture import SMALLEST, apertures_of
+from irsctl.search.learner import FIRST_FIT, Learner
 from irsctl.search.protocol import Observation, Rig, Search
 from irsctl.search.survey import Survey
 
 MOST_ELEMENTS = 16_384
-_MOST_ENTRIES = 16_000_000  # readings times elements in one fit: under 2 GB in all
+MOST_ENTRIES = 16_000_000  # readings times elements in one fit: under 2 GB in all
 _WINDOW_READINGS = 72  # spent on a large panel's window before giving up on a wave there
 _GROWTH_READINGS = 200
+_ROUNDS_PER_DOUBLING = (8.0, 5.0)  # with beams alone, and with sweeps, whose fits cost more
+_REPEATS_AT, _REPEATS = 48, 4  # they show the noise long before the fit can
+_REDRAWN = (0.06, 0.01)  # share of a pattern that is random: at first, and once the fit is mature
+_SWEEP_REDRAWN = 0.1
 _ALL_PATTERNS = 64  # a panel with no more patterns than this tries each in turn
 
 
@@ -28,10 +32,7 @@ class Explorer:
             )
         self.survey, self.rng = survey, rng
         self._free: Flags = np.ones(rig.size, bool) if rig.frozen is None else ~rig.frozen
-        ends = np.cumsum(rig.sizes)
-        apertures = [
-            Aperture(p, slice(int(end) - p.size, int(end))) for p, end in zip(rig.panels, ends, strict=True)
-        ]
+        apertures = apertures_of(rig.panels)
         self._moving = np.zeros(rig.size, bool)
         for aperture in apertures:
             self._moving[aperture.span][aperture.window] = True
@@ -45,9 +46,9 @@ class Explorer:
         self._looked_at = 0
         self._repeated = False
         self._untried = _all_patterns(rig, self._free, rng)
-        self._blind = min(P["m0"], max(4, survey.left * 0.6), max(4, self._free.sum() / 4))
+        self._blind = min(FIRST_FIT, max(4, survey.left * 0.6), max(4, self._free.sum() / 4))
         self._patience = min(_WINDOW_READINGS, survey.left / 2), min(_GROWTH_READINGS, survey.left * 0.8)
-        self.most_readings = min(32 * rig.size + 256, _MOST_ENTRIES // rig.size)
+        self.most_readings = min(32 * rig.size + 256, MOST_ENTRIES // rig.size)
 
     @property
     def count(self) -> int:
@@ -65,14 +66,15 @@ class Explorer:
         Each pattern aims at all the users at once, by weight: at the best phase for those in `beams`, and
         at any phase for those in `sweeps`, whose gains must be known in full.
         """
-        growth = P["grow"] if not sweeps else 7
+        growth = 2 ** (1 / _ROUNDS_PER_DOUBLING[bool(sweeps)]) - 1
         size = max(
-            2, self.count / growth, len(self._untried), P["first"] - self.count if self._apertures else 0
+            2, self.count * growth, len(self._untried), (FIRST_FIT - self.count) * bool(self._apertures)
         )
-        if not self._repeated and self.count >= P["rep"] and spare > 32:
-            self._repeated = True
-            yield from self.survey.measure(self._used[-1].probe.states, "check", 4)
-            spare -= 4
+        maturity = min(learner.maturity for learner in self.learners.values())
+        redrawn = _SWEEP_REDRAWN if sweeps else float(np.interp(maturity, (0, 1), _REDRAWN))
+        if not self._repeated and self.count >= _REPEATS_AT and spare > 8 * _REPEATS:
+            self._repeated, spare = True, spare - _REPEATS
+            yield from self.survey.measure(self._used[-1].probe.states, "check", _REPEATS)
         for _ in range(int(min(size, spare))):
             if self._untried:
                 yield from self.survey.measure(self._untried.pop())
@@ -83,9 +85,7 @@ class Explorer:
                 pull += sum(
                     weight * self.learners[user].pull(any_phase=True) for user, weight in sweeps.items()
                 )
-                maturity = 0 if sweeps else min(learner.maturity for learner in self.learners.values())
-                redraw = P["redraw"] + (P["redraw1"] - P["redraw"]) * maturity
-                yield from self.survey.measure(self._pattern(np.asarray(pull), redraw))
+                yield from self.survey.measure(self._pattern(np.asarray(pull), redrawn))
         self.update()
 
     def update(self, *, insist: bool = False) -> None:

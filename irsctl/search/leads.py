@@ -12,7 +12,10 @@ from scipy.linalg import solve_triangular
 from calibration.arrays import Complexes, Reals
 from irsctl.search.aperture import Aperture
 
-L = {"keep": 96, "occam": 12.0, "aim": 4.0}
+_SLOPES_KEPT = 96
+_OCCAM = 12.0  # log odds that the best of all the waves scanned gains by chance
+_BEYOND_DOUBT = 25.0  # log odds
+_AIMED = 4.0  # a wave's field, in units of what a random pattern gives it
 _SURVIVORS = (128, 64, 32, 32, 16, 16)
 
 
@@ -26,11 +29,11 @@ class Lead:
     strength: float
     misfit: float  # variance of the amplitudes that is left
     log_odds: float  # against there being no wave
-    tested: bool  # some pattern was aimed at it
+    tested: bool  # some pattern was aimed at it, or the odds leave no doubt
 
     @property
     def gains(self) -> Complexes:
-        return self.strength * np.exp(1j * self.aperture.phases @ self.coefficients, dtype=complex)
+        return np.asarray(self.strength * np.exp(1j * self.aperture.phases @ self.coefficients), complex)
 
 
 def find_leads(aperture: Aperture, swings: Complexes, amplitudes: Reals) -> list[Lead]:
@@ -44,14 +47,14 @@ def find_leads(aperture: Aperture, swings: Complexes, amplitudes: Reals) -> list
         trials, misfits = _improve(aperture, swings, amplitudes, whiten, trials, deviation, count)
     flat = _without_mean(whiten) @ amplitudes
     freedom = len(amplitudes) - 3
-    log_odds = freedom / 2 * np.log((flat @ flat + 1e-12) / (misfits + 1e-12)) - L["occam"]
+    log_odds = freedom / 2 * np.log((flat @ flat + 1e-12) / (misfits + 1e-12)) - _OCCAM
     leads: list[Lead] = []
     for trial, misfit, odds in zip(trials, misfits, log_odds, strict=True):
         coefficients = np.zeros(aperture.phases.shape[1])
         coefficients[:5] = trial[3:]
         if all(np.abs(coefficients - lead.coefficients)[:2].max() > 1 for lead in leads):
             aim = np.abs(swings @ np.exp(1j * aperture.phases[aperture.window] @ coefficients)).max()
-            tested = bool(aim > min(L["aim"], 0.4 * np.sqrt(swings.shape[1])))
+            tested = bool(aim > min(_AIMED, 0.4 * np.sqrt(swings.shape[1])) or odds > _BEYOND_DOUBT)
             offset, strength = complex(*trial[:2]), trial[2] / size
             leads.append(Lead(aperture, coefficients, offset, strength, misfit / freedom, odds, tested))
     return leads
@@ -97,7 +100,7 @@ def _scan(aperture: Aperture, swings: Complexes, powers: Reals, whiten: Reals) -
         products.append(along / norms)
     # Each slope keeps only its best curvature, so that one broad peak cannot fill the list.
     merit = np.array(merits)
-    slope = np.argsort(-merit.max(axis=0), kind="stable")[: int(L["keep"])]
+    slope = np.argsort(-merit.max(axis=0), kind="stable")[:_SLOPES_KEPT]
     curvature = merit.argmax(axis=0)[slope]
     coefficients = aperture.slopes(shape)[slope] + aperture.curvatures[curvature]
     corner = np.exp(1j * coefficients[:, :2] @ phases[0, :2])  # the FFT counts phase from the corner

@@ -5,18 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from calibration.arrays import Complexes, Flags, Reals, States
-from calibration.inference import (
-    Belief,
-    Fit,
-    Readings,
-    Scales,
-    extend,
-    first_belief,
-    refine,
-    swing_power,
-    typical_amplitude,
-)
+from calibration.belief import Belief, Scales
+from calibration.inference import Fit, extend, first_belief, refine
 from calibration.link import LinkModel
+from calibration.readings import Readings, bounded, swing_power, typical_amplitude
 from calibration.unknowns import Elements, Unknowns
 from irsctl.search.aperture import Aperture
 from irsctl.search.echoes import with_another_wave
@@ -24,35 +16,19 @@ from irsctl.search.leads import Lead, find_leads
 from irsctl.search.protocol import Observation
 from irsctl.solvers.discrete import best_pattern
 
-P = {
-    "m0": 10,
-    "temp": 0.08,
-    "wtemp": 0.7,
-    "redraw": 0.08,
-    "rounds": 2,
-    "steps": 1,
-    "grow": 12,
-    "lock": 5.0,
-    "boost": 1.0,
-    "first": 10,
-    "scan": 1.12,
-    "scan2": 1.3,
-    "trial": 2,
-    "last": 200,
-    "mj": 1e-3,
-    "ls": 0.8,
-    "temp1": 0.7,
-    "redraw1": 0.01,
-    "mat": 1.0,
-    "lapse": 2,
-    "cap0": 0.03,
-    "cap1": 0.005,
-    "capx": 2,
-    "rep": 48,
-}
+FIRST_FIT = 10  # readings; those before it are of random patterns
 _LAST_SCAN = 200
+_SCAN_GROWTH = (1.12, 1.3)  # of the readings from one scan to the next: up to _EAGER_SCANS, and after
+_EAGER_SCANS = 40
+_LOCK_LOG_ODDS = 7.0
+_LEAD_DISCOUNT = 1.0  # of a lead's log odds, when sharing out the readings
+_TRIAL_ROUNDS = 2  # in which a new wave may still be refuted
 _LOCKED_SHARE = 0.4  # of a panel's power, in waves
+_FORESEEN_DOUBT = 0.4  # of a gain's power
 _FEW_ELEMENTS = 40  # up to here a fit is cheap and may sit in a wrong minimum, so it gets rivals
+# Width of a draw against the posterior's. Early patterns stay close to the best, where phases are known.
+_OWN_WIDTHS = (0.08, 0.7)
+_WAVE_WIDTH = 0.7
 
 
 class Learner:
@@ -63,36 +39,27 @@ class Learner:
         self.fit: Fit | None = None
         self.unit = 1.0  # amplitude that the fit counts as 1
         self._leads: list[Lead] = []
-        self._next_scan = P["first"]
+        self._next_scan: float = FIRST_FIT
         self._next_echo = 0.0
-        self._on_trial = 0  # rounds in which a new wave may still be refuted
-        self._from_lead = False
+        self._from_lead = False  # the fit began as a lead
+        self._trial_rounds = 0
         self._before_trial: Fit | None = None
         self._table = elements.table(elements.declared)
 
     def update(self, seen: list[Observation], *, insist: bool) -> None:
         """Take in all the readings so far. Unless it must `insist`, it fits only once it has found a wave."""
         readings = self._readings(seen)
-        belief = None if self.fit is None else extend(self.fit, readings, self.rng)
-        if belief is not None and self.fit is not None:
-            surprised = np.mean(belief.trust[len(self.fit.belief.trust) :] < 0.5) > 0.5
-            if surprised and self._on_trial:
-                self.fit, self._next_scan, self._from_lead = self._before_trial, 0, False
-                belief = None if self.fit is None else extend(self.fit, readings, self.rng)
-            elif surprised:  # outliers come singly: it is the model that is wrong
-                belief = replace(belief, trust=np.ones(len(seen)))
-            self._on_trial = max(self._on_trial - 1, 0) * (not surprised)
+        belief = self._extended(readings)
         self._leads = self._leads if len(seen) < self._next_scan and not self.locked else self._scan(readings)
         if belief is not None:
-            self.fit = refine(belief, readings, self.rng, int(P["rounds"]), int(P["steps"]))
+            self.fit = refine(belief, readings, self.rng, rounds=2)
         elif insist or readings.coherent:
             strongest = int(np.abs(readings.values).argmax())
-            self.fit = refine(first_belief(self.elements, readings, strongest), readings, self.rng, 3)
-        if self._leads and self._leads[0].log_odds > P["lock"] and self._leads[0].tested:
+            self.fit = refine(first_belief(self.elements, readings, strongest), readings, self.rng, rounds=3)
+        if self._leads and self._leads[0].log_odds > _LOCK_LOG_ODDS and self._leads[0].tested:
             before = self.fit
-            self._challenge(self._belief_in(self._leads[0], readings), readings)
-            if self.fit is not before:
-                self._before_trial, self._on_trial, self._from_lead = before, int(P["trial"]), True
+            if self._challenge(self._belief_in(self._leads[0], readings), readings):
+                self._before_trial, self._trial_rounds, self._from_lead = before, _TRIAL_ROUNDS, True
             self._leads = []
         if self.fit is not None and self.elements.size <= _FEW_ELEMENTS:
             self._challenge(self._fresh_belief(readings), readings)
@@ -107,8 +74,10 @@ class Learner:
         if self.fit is None or (self._leads and self.rng.random() < self._lead_chances().sum()):
             return self._pull_of_leads()
         unknowns = self.fit.unknowns
-        width = P["temp"] + (P["temp1"] - P["temp"]) * self.maturity
-        offset, gains = self.fit.deviations(self.rng, 1, own=width, rest=P["wtemp"] if unknowns.waves else width)
+        width = float(np.interp(self.maturity, (0, 1), _OWN_WIDTHS))
+        offset, gains = self.fit.deviations(
+            self.rng, 1, own=width, rest=_WAVE_WIDTH if unknowns.waves else width
+        )
         terms = (unknowns.gains + gains[0])[:, None] * unknowns.table
         if any_phase:
             return _pull(terms, np.exp(2j * np.pi * self.rng.random()))
@@ -117,7 +86,7 @@ class Learner:
     @property
     def maturity(self) -> float:
         """From 0 to 1, as the readings come to match the elements in number."""
-        return 0.0 if self.fit is None else min(len(self.fit.belief.trust) / self.elements.size / P["mat"], 1.0)
+        return 0.0 if self.fit is None else min(len(self.fit.belief.trust) / self.elements.size, 1.0)
 
     @property
     def locked(self) -> bool:
@@ -139,7 +108,7 @@ class Learner:
             return np.zeros(self.elements.size, bool)
         unknowns = self.fit.unknowns
         doubt = np.mean(np.abs(self.fit.deviations(self.rng, 16, own=0)[1]) ** 2, axis=0)
-        return doubt < P.get("fore", 0.4) * np.abs(unknowns.gains - unknowns.own) ** 2
+        return doubt < _FORESEEN_DOUBT * np.abs(unknowns.gains - unknowns.own) ** 2
 
     def best_states(self) -> States:
         assert self.fit is not None
@@ -168,7 +137,7 @@ class Learner:
         if not np.isfinite(values).all():
             values = 10 ** (np.array([one.power_db[self.user] for one in seen]) / 20)
         if self.fit is not None and self.fit.linear.readings.coherent != np.iscomplexobj(values):
-            self.fit = None
+            self.fit, self._trial_rounds = None, 0
         if self.fit is None:
             self.unit = typical_amplitude(values)
         values = values / self.unit
@@ -176,16 +145,27 @@ class Learner:
         values /= np.maximum(np.abs(values) / (100 * self.elements.size), 1)
         states: States = np.array([one.probe.states for one in seen])
         readings = Readings(states, values, np.arange(len(seen))[::-1] / max(len(seen), 64))
-        if len(seen) > P["lapse"] * self.elements.size:
-            return readings
-        swing = swing_power(Readings(states[:10], values[:10], readings.age[:10])) * (not self._from_lead)
-        return replace(readings, most_noise=_most_noise(readings), most_jitter=P["mj"], least_swing=P["ls"] * swing)
+        return bounded(readings, 0 if self._from_lead else FIRST_FIT)
+
+    def _extended(self, readings: Readings) -> Belief | None:
+        """The belief, with the new readings in it. Outliers come singly: many mean that the fit is wrong."""
+        if self.fit is None:
+            return None
+        belief = extend(self.fit, readings, self.rng)
+        on_trial, self._trial_rounds = self._trial_rounds, max(self._trial_rounds - 1, 0)
+        new = belief.trust[len(self.fit.belief.trust) :]
+        if np.sum(new < 0.5) <= len(new) / 2:
+            return belief
+        if not on_trial:
+            return replace(belief, trust=np.ones_like(belief.trust))
+        self.fit, self._next_scan, self._from_lead, self._trial_rounds = self._before_trial, 0, False, 0
+        return None if self.fit is None else extend(self.fit, readings, self.rng)
 
     def _scan(self, readings: Readings) -> list[Lead]:
         count = len(readings.values)
-        if self.locked or readings.coherent or count > P["last"]:
+        if self.locked or readings.coherent or count > _LAST_SCAN:
             return []
-        self._next_scan = max(count + 2, count * (P["scan"] if count < 64 else P["scan2"]))
+        self._next_scan = max(count + 2, count * _SCAN_GROWTH[count >= _EAGER_SCANS])
         swings = self._table.take(self.elements.places(readings.states)) * (self.elements.weight > 0)
         leads = [
             lead
@@ -198,7 +178,7 @@ class Learner:
 
     def _lead_chances(self) -> Reals:
         """Probabilities of the leads, and what is missing from 1 is that of none."""
-        log_odds = np.array([0] + [lead.log_odds + P["boost"] for lead in self._leads])
+        log_odds = np.array([0] + [lead.log_odds - _LEAD_DISCOUNT for lead in self._leads])
         odds = np.exp(log_odds - log_odds.max())
         return odds[1:] / odds.sum()
 
@@ -230,10 +210,12 @@ class Learner:
         scales = Scales(np.full(len(self.elements.sizes), power / size), noise=0.02 * power)
         return Belief.start(unknowns, scales, len(readings.values), 0.1 * power)
 
-    def _challenge(self, belief: Belief, readings: Readings) -> None:
+    def _challenge(self, belief: Belief, readings: Readings) -> bool:
+        """Fit a rival, and keep it if the readings favour it."""
         rival = refine(belief, readings, self.rng, rounds=4, steps=2)
         if self.fit is None or rival.log_evidence > self.fit.log_evidence:
             self.fit = rival
+        return self.fit is rival
 
     def _add_waves(self, fit: Fit, readings: Readings) -> None:
         self._next_echo = 1.1 * len(readings.values)
@@ -241,15 +223,6 @@ class Learner:
             if (belief := with_another_wave(fit, aperture)) is not None:
                 self.fit = fit = refine(belief, readings, self.rng, rounds=3)
                 self._next_echo = 0
-
-
-def _most_noise(readings: Readings) -> float:
-    """A bound on the noise, from patterns that were read twice running. It lapses as readings mount."""
-    again = (readings.states[1:] == readings.states[:-1]).all(axis=1)
-    swing = swing_power(readings)
-    if again.sum() < 3:
-        return P["cap0"] * swing
-    return P["capx"] * float(np.mean(np.diff(np.abs(readings.values))[again] ** 2)) / 2 + P["cap1"] * swing
 
 
 def _strongest(offset: complex, terms: Complexes) -> complex:

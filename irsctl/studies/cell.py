@@ -8,7 +8,7 @@ from calibration.cell_examples import EXAMPLES
 from irsctl.solvers.discrete import best_pattern
 from irsctl.solvers.sum_rate import maximise_rate, precode
 from irsctl.studies.scenarios import RATE_LABEL, street
-from irsctl.studies.study import Outcome, Panel, Study
+from irsctl.studies.study import Outcome, Panel, Point, Study
 
 _POWER = Panel(
     "One user, 256 elements", "Departure from ideal (1: lossy-2bit)", "Power against an ideal cell (dB)"
@@ -36,7 +36,7 @@ def _powers_db(rng: np.random.Generator) -> Outcome:
 
 
 def _rates(seed: np.random.SeedSequence, rng: np.random.Generator) -> Outcome:
-    outcome = {}
+    outcome: dict[Point, float] = {}
     for elements in (64, 128, 256):
         link = street(seed, elements=elements, antennas=8, direct_path=True)
         ideal = maximise_rate(link, rng, cell=_IDEAL, starts=4)

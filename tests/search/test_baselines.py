@@ -23,7 +23,9 @@ def run(method, rig, direct, gains, budget):
         probes.append(probe)
         return Observation(probe, np.array([20 * np.log10(amplitude(probe.states))]))
 
-    search = BASELINES[method](rig, lambda seen: 10 ** (seen.power_db[0] / 10), budget, np.random.default_rng(0))
+    search = BASELINES[method](
+        rig, lambda seen: 10 ** (seen.power_db[0] / 10), budget, np.random.default_rng(0)
+    )
     states = drive(search, observe)
     return amplitude(states) / amplitude(best_pattern(direct, terms)), states, probes
 

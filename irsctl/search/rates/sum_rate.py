@@ -99,7 +99,7 @@ def _replaced(beam: Beam, goal: Goal, states: States, method: str, repeats: int)
     powers = 10 ** (np.array([beam.power_db, rival.power_db]) / 10)
     ours, theirs = 10 * np.log10(Objective.of(goal, beam.links).served(powers) + 1e-300)
     if ours - theirs > _WORSE_DB:
-        note = f"The pattern from {method} measured {ours - theirs:.1f} dB worse than the default search's, which was kept."
+        note = f"{method}'s pattern measured {ours - theirs:.1f} dB below the default one, which was kept."
         return replace(beam, notes=(*beam.notes, note))
     return rival
 
