@@ -30,7 +30,7 @@ def rate_shares(
     goal = Goal(targets=tuple(range(scene.rig.users)))
     beam = drive(sum_rate_beam(scene.rig, goal, rng, method=method, budget=budget), scene.observe)
     assert beam.sinr_db is not None and beam.precoder is not None
-    best = maximise_rate(link, rng, method=method, cell=scene.rig.reflection).rate
+    best = maximise_rate(link, rng, method=method.replace("rspso", "auto"), cell=scene.rig.reflection).rate
     true = link.rate(scene.rig.reflection[np.arange(scene.rig.size), beam.states], beam.precoder)
     return np.log2(1 + 10 ** (beam.sinr_db / 10)).sum() / best, true / best
 

@@ -52,12 +52,20 @@ def load_arrays(path: Path, limit_bytes: int = ARRAY_LIMIT_BYTES) -> Arrays:
             raise ValueError(f"{path} is damaged or cut short ({error}). Copy or save it again.") from error
 
 
+def check_arrays_path(path: Path) -> None:
+    """Refuse, before any long work, a name under which several arrays cannot be saved."""
+    if path.suffix.lower() not in (".npz", ".mat"):
+        raise ValueError(f"cannot save these arrays as {path.name}. End the name in .npz or .mat.")
+    if not path.parent.is_dir():
+        raise ValueError(f"cannot save {path}: there is no folder {path.parent}. Create it first.")
+
+
 def save_arrays(path: Path, arrays: Mapping[str, ArrayLike]) -> None:
     """Save in the format that the suffix names. A .npy file holds one array, without its name."""
     values: dict[str, Any] = {name: np.asarray(array) for name, array in arrays.items()}
     suffix = path.suffix.lower()
-    if suffix not in ARRAY_SUFFIXES or (suffix == ".npy" and len(values) != 1):
-        raise ValueError(f"cannot save these arrays as {path.name}. End the name in .npz or .mat.")
+    if suffix != ".npy" or len(values) != 1:
+        check_arrays_path(path)
     for name, array in values.items():
         if array.dtype.hasobject:
             raise ValueError(f"cannot save '{name}': it holds Python objects. Use numbers or strings.")

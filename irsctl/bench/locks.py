@@ -19,6 +19,8 @@ def _lock(address: str) -> FileLock:
         folder.chmod(0o777)  # the people in a lab share its devices
     # A port may go by several names, such as /dev/ttyUSB0 and a link in /dev/serial/by-id.
     device = os.path.realpath(address) if address.startswith("/") else address.lower()
+    if device.startswith("/dev/pts/"):  # such a number is given out again at once, to something else
+        device = address
     return FileLock(
         folder / f"{hashlib.sha256(device.encode()).hexdigest()[:16]}.lock", timeout=0, mode=0o666
     )

@@ -3,7 +3,6 @@
 import io
 import sys
 from importlib import import_module
-from importlib.util import find_spec
 from typing import Annotated
 
 import typer
@@ -46,9 +45,8 @@ def build_app() -> typer.Typer:
         context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
     )
     for name in _COMMANDS:
-        if find_spec(f"irsctl.cli.{name}"):
-            function = getattr(import_module(f"irsctl.cli.{name}"), name)
-            app.command(name, short_help=(function.__doc__ or "").partition("\n")[0])(command(function))
+        function = getattr(import_module(f"irsctl.cli.{name}"), name)
+        app.command(name, short_help=(function.__doc__ or "").partition("\n")[0])(command(function))
     return app
 
 

@@ -184,7 +184,8 @@ def _demodulate(signs: Reals, amplitudes: Reals, phases: Reals) -> list[tuple[Re
 def _without_outliers(hat: Reals, values: Reals) -> Reals:
     """`values` with wild readings replaced by what the others predict; `hat` projects onto the fit."""
     spare = np.eye(len(values)) - hat
-    mended, wild = values, []
+    mended = values
+    wild: list[int] = []
     for _ in range(int(np.trace(spare)) // 6):
         residuals = spare @ mended
         scores = residuals**2 / np.maximum(np.diag(spare), 1e-9)

@@ -5,11 +5,12 @@ The transmitter is at the origin and faces +x. Users stand within 10 m of (40, 0
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from calibration.arrays import Complexes
+from calibration.channel_file import Channels, channels_from
 from irsctl.channel.cascade import join_surfaces
 from irsctl.channel.multipath import saleh_valenzuela
 from irsctl.channel.path_loss import path_gain
@@ -70,6 +71,21 @@ def _surface(index: int, elements: int) -> _Array:
     )
 
 
+def _street_hops(
+    seed: np.random.SeedSequence, elements: int, antennas: int, users: int, surfaces: int
+) -> tuple[Complexes, Complexes, Complexes]:
+    rng = np.random.default_rng(seed)
+    transmitter, people = _transmitter(antennas), [_user(1, rng) for _ in range(users)]
+    Hd = np.vstack([_hop(user, transmitter, rng) for user in people]) / math.sqrt(_linear(_BLOCKAGE_DB))
+    G, Hr = join_surfaces(
+        [
+            (_hop(panel, transmitter, rng), np.vstack([_hop(user, panel, rng, echoes=0) for user in people]))
+            for panel in (_surface(index, elements) for index in range(surfaces))
+        ]
+    )
+    return G, Hr, Hd
+
+
 def street(
     seed: np.random.SeedSequence,
     *,
@@ -80,16 +96,16 @@ def street(
     direct_path: bool = False,
 ) -> Downlink:
     """Single-antenna users and surfaces of `elements` each. One seed is one layout at every size."""
-    rng = np.random.default_rng(seed)
-    transmitter, people = _transmitter(antennas), [_user(1, rng) for _ in range(users)]
-    Hd = np.vstack([_hop(user, transmitter, rng) for user in people]) / math.sqrt(_linear(_BLOCKAGE_DB))
-    G, Hr = join_surfaces(
-        [
-            (_hop(panel, transmitter, rng), np.vstack([_hop(user, panel, rng, echoes=0) for user in people]))
-            for panel in (_surface(index, elements) for index in range(surfaces))
-        ]
-    )
+    G, Hr, Hd = _street_hops(seed, elements, antennas, users, surfaces)
     return Downlink.from_hops(G, Hr, Hd * direct_path, power=_linear(_POWER_DBM), noise=_linear(_NOISE_DBM))
+
+
+def example_channels() -> Channels:
+    """Four layouts of two users, eight antennas and two surfaces of 64 elements."""
+    layouts = [_street_hops(seed, 64, 8, 2, 2) for seed in np.random.SeedSequence(0).spawn(4)]
+    arrays = dict(zip(("G", "Hr", "Hd"), map(np.array, zip(*layouts, strict=True)), strict=True))
+    arrays |= {"power": np.array(_linear(_POWER_DBM)), "noise": np.array(_linear(_NOISE_DBM))}
+    return replace(channels_from(arrays), notes=("These channels are simulated.",))
 
 
 def fading_street(seed: np.random.SeedSequence, correlation: float) -> FadingLink:

@@ -57,7 +57,8 @@ def test_safe_still_ends_the_carrier_when_the_board_is_missing(cli):
     assert (ran.code, "transmitter: off" in ran.out, "no-such-port" in ran.err) == (1, True, True)
 
 
-def test_a_board_that_stays_away_fails_the_run_which_then_resumes(cli):
+def test_a_board_that_stays_away_fails_the_run_which_then_resumes(cli, mocker):
+    mocker.patch("drivers.serial_port._REPLUG_WAIT_S", 0)
     faults = Faults()
     faults.inject("board-unplugged", after=30)
     path = bench_file(surface=QUICK, patience_s=0.2)
@@ -111,9 +112,9 @@ def test_bad_input_is_refused_before_anything_is_transmitted(cli, mocker, old, n
 
 
 def test_check_reports_every_fault_at_once(cli):
-    with emulated(bench_file(users=["a", "b"])):
+    with emulated(bench_file(users=["a", "b"])) as emulation:
         edit("bench.toml", "rows = 8", "rows = 4")
-        edit("bench.toml", "[users.b]", "[users.b]\ngain_db = 99")
+        edit("bench.toml", emulation.emulators["users.b"].uri, "ip:127.0.0.1:1")
         ran = cli("check")
     assert ran.code == 1
     assert [line.removeprefix("error: ").split()[0] for line in ran.err.splitlines()] == [

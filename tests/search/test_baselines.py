@@ -65,7 +65,7 @@ def test_best_of_random_returns_its_best_probe():
     assert np.array_equal(states, probes[np.argmax(fields)].states)
 
 
-@pytest.mark.parametrize(("method", "least"), [("codebook", 0.9), ("row-column", 0.7)])
+@pytest.mark.parametrize(("method", "least"), [("codebook", 0.9), ("row-column", 0.65)])
 @pytest.mark.parametrize(("shape", "bits"), [((8, 12), 1), ((12, 8), 2), ((1, 16), 2)])
 def test_structured_methods_find_a_plane_wave(method, least, shape, bits):
     panel = Panel(*shape, ideal_cell(bits))

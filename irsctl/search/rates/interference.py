@@ -78,7 +78,7 @@ def shifted(rig: Rig, first: CascadedModel, fringes: Fringes) -> tuple[CascadedM
 def _regress(first: CascadedModel, features: Complexes, fringes: Fringes) -> tuple[Complexes, float]:
     """The factors on (M, F) `features` that best give the other antenna's field, and the residual power."""
     reference = first.channel(fringes.patterns)[:, 0]
-    weights = 1 / np.sqrt(np.abs(reference) ** 2 + first.random_mean_power(np.ones((1, 1))) + 1e-300)
+    weights = 1 / np.sqrt(np.abs(reference) ** 2 + first.random_mean_power(np.ones((1, 1), complex)) + 1e-300)
     design, wanted = features * (reference.conj() * weights)[:, None], fringes.products * weights
     scale = np.linalg.norm(design, axis=0) + 1e-150
     factors = np.linalg.lstsq(design / scale, wanted)[0] / scale

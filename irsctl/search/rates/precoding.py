@@ -11,12 +11,13 @@ from calibration.cascaded import CascadedModel
 from irsctl.search.protocol import Beam, Goal, Rig, Search
 from irsctl.search.rates.antennas import fewest_readings, learn_cascaded
 from irsctl.search.rates.downlink import downlink
+from irsctl.search.rates.particles import FEWEST_SAMPLES, Seed, swarm_pattern
 from irsctl.search.rates.streams import Sounder, column_powers, stream_sinr
 from irsctl.search.relay import counted
 from irsctl.solvers.problem import Downlink, bits_per_hz
 from irsctl.solvers.sum_rate import maximise_rate, precode
 
-_VERIFICATIONS = 8  # readings of each stream
+_VERIFICATIONS = 24  # readings of each stream
 _STRAYS = (0.5, 0.15, 0.05, 0.02)  # how far the sounded precoders stray from those in use, round by round
 _STALE_DB = 1.5
 _GOOD_ENOUGH = 0.995  # of the predicted rate
@@ -63,7 +64,7 @@ def precoded_beam(
         if confirmed or left < fewest_readings(rig) + reserve:
             if not confirmed:
                 notes = ("The saved calibration no longer fits, and the budget is too small to learn anew.",)
-            beam = yield from _finished(rig, goal, plan, left, rng)
+            beam = yield from _finished(rig, goal, plan, method, left, rng)
             return replace(beam, reused=confirmed, notes=notes + beam.notes)
         notes = ("The saved calibration no longer fits, so the channels were learned anew.",)
     if left < fewest_readings(rig) + reserve:
@@ -74,7 +75,8 @@ def precoded_beam(
     learned, used = yield from counted(
         learn_cascaded(rig, rng, budget=None if budget is None else int(left - reserve))
     )
-    beam = yield from _finished(rig, goal, _solved(goal, learned.links, method, rng), left - used, rng)
+    plan = _solved(goal, learned.links, method, rng)
+    beam = yield from _finished(rig, goal, plan, method, left - used, rng)
     return replace(beam, notes=notes + learned.notes + beam.notes)
 
 
@@ -84,7 +86,7 @@ def _finishing_readings(rig: Rig, streams: int) -> int:
 
 def _solved(goal: Goal, models: tuple[CascadedModel, ...], method: str, rng: np.random.Generator) -> _Plan:
     link, table = downlink(goal, models), models[goal.targets[0]].reflection
-    solution = maximise_rate(link, rng, method=method, cell=table)
+    solution = maximise_rate(link, rng, method="auto" if method == "rspso" else method, cell=table)
     assert solution.states is not None
     levels = np.repeat([len(cell) for cell in models[0].cells], models[0].sizes)
     states = (solution.states % levels).astype(np.uint8)
@@ -109,9 +111,8 @@ def _tuned(rig: Rig, goal: Goal, plan: _Plan, readings: float, rng: np.random.Ge
         if readings >= count + 2 * streams:
             powers = yield from column_powers(plan.states, plan.precoder.T, 2, "check")
             readings -= 2 * streams
-            if plan.rate(np.maximum(powers[targets] - plan.floors[:, None], 0)) >= _GOOD_ENOUGH * plan.rate(
-                plan.powers
-            ):
+            measured = plan.rate(np.maximum(powers[targets] - plan.floors[:, None], 0))
+            if measured >= _GOOD_ENOUGH * plan.rate(plan.powers):
                 break
         if readings < count:
             break
@@ -123,9 +124,29 @@ def _tuned(rig: Rig, goal: Goal, plan: _Plan, readings: float, rng: np.random.Ge
     return plan
 
 
-def _finished(rig: Rig, goal: Goal, plan: _Plan, left: float, rng: np.random.Generator) -> Search[Beam]:
+def _swarmed(rig: Rig, goal: Goal, plan: _Plan, readings: float, rng: np.random.Generator) -> Search[_Plan]:
+    """The plan with rsPSO's pattern. A sample is one reading of each stream, under the plan's precoder."""
+    targets, models = list(goal.targets), [plan.models[user] for user in goal.targets]
+    if readings < FEWEST_SAMPLES * len(targets):
+        return plan
+
+    def sample(states: States) -> Search[float]:
+        powers = yield from column_powers(states, plan.precoder.T, 1, "search")
+        return plan.rate(np.maximum(powers[targets] - plan.floors[:, None], 0))
+
+    seed = Seed.of(plan.states, models, plan.precoder)
+    states = yield from swarm_pattern(rig, seed, sample, readings / len(targets), rng)
+    return replace(plan, states=states, channel=np.array([model.channel(states) for model in models]))
+
+
+def _finished(
+    rig: Rig, goal: Goal, plan: _Plan, method: str, left: float, rng: np.random.Generator
+) -> Search[Beam]:
     """A user's power is that of all streams together, as it would be with all of them on the air."""
     streams, targets = len(goal.targets), list(goal.targets)
+    if method == "rspso":
+        plan, used = yield from counted(_swarmed(rig, goal, plan, left / 2, rng))
+        left -= used
     repeats = int(np.clip(left / streams / 5, 1, _VERIFICATIONS))
     plan, used = yield from counted(_tuned(rig, goal, plan, left - (repeats + 1) * streams, rng))
     floors = np.array([model.noise_power for model in plan.models])

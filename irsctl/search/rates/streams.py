@@ -15,6 +15,7 @@ from irsctl.search.protocol import Probe, Purpose, Search
 from irsctl.search.rates.antennas import random_precoder
 
 _LOWEST_SINR = 1e-10
+_FLOOR_DOUBT = 0.4  # share of a noise floor by which its estimate may be too high
 _MODEL_DOUBT = 0.2  # share of a channel's norm by which the model may be wrong
 _JITTER = 0.01  # share of an amplitude
 
@@ -34,9 +35,12 @@ def column_powers(
 
 
 def stream_sinr(powers: Reals, noise: Reals) -> Reals:
-    """(K,) SINRs from the (K, K) noise-free power of each stream, a column, at each user, a row."""
+    """(K,) SINRs from the (K, K) noise-free power of each stream, a column, at each user, a row.
+
+    A reading less its noise floor may be negative. Cutting all such off would make every null look worse.
+    """
     signal = np.diagonal(powers)
-    interference = np.maximum(powers.sum(axis=1) - signal, 0)
+    interference = np.maximum(powers.sum(axis=1) - signal, -_FLOOR_DOUBT * noise)
     return np.maximum(signal / (interference + noise), _LOWEST_SINR)
 
 

@@ -51,7 +51,7 @@ class _Tracker:
         self._adopt(beam.links[self.user])
         # The verified pattern may have been polished past what the model knows.
         self.states = beam.states
-        self.held = Sighting(self.link, self.states, abs(self.link.field(self.states)))
+        self.held = Sighting(self.link, self.states, float(np.abs(self.link.field(self.states))))
         self.home, self.home_db = self.link, self._predicted_db()  # the last beam that was sound
 
     def run(self) -> Search[None]:
