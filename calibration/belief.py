@@ -110,7 +110,8 @@ class Linearised:
         np.conjugate(self.per_row(self.swings), out=by_gain)
         by_gain *= direction[:, None]
         design[:, offset] = direction[:, None].view(float)
-        design[:, floor] = 0 if self.readings.coherent else (self.weight / (2 * self.expected))[:, None]
+        by_floor = 0 if self.readings.coherent else self.weight * self._gain**2 / (2 * self.expected)
+        design[:, floor.start] = by_floor
         scaled = self.weight * self.expected.view(float)
         design[:, drift] = scaled[:, None] * self.per_row(self.readings.drift_shapes)
         for index, change in enumerate(self.bends):

@@ -1,0 +1,84 @@
+"""The findings that docs/studies.md states, and the ways of running a study."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+from distributed import LocalCluster
+
+from irsctl.studies.catalog import load_study
+from irsctl.studies.results import run_study
+from irsctl.studies.study import MEAN
+
+
+def curves(name, trials=1):
+    """For each panel in turn, the values along each curve."""
+    results = run_study(load_study(name), trials=trials)
+    column = results.study.summary.columns[0]
+    return [
+        {label: np.array([row.values[column] for row in rows]) for label, rows in found.items()}
+        for found in map(results.curves, (panel.title for panel in results.study.panels))
+    ]
+
+
+def rising(values):
+    return np.all(np.diff(values) > 0)
+
+
+def test_rate_rises_with_antennas_and_elements():
+    for panel in curves("size", 3):
+        assert rising(panel["optimised surface"])
+        assert np.all(panel["optimised surface"] > panel["no surface"])
+
+
+def test_the_solvers_agree_and_each_bit_helps():
+    methods, bits = curves("methods")
+    for name in ("ao", "ucmo", "sdp"):
+        assert methods[name] == pytest.approx(methods["auto"], rel=0.03)
+    assert rising(np.transpose([bits[name] for name in ("zf-random", "auto, 1-bit", "auto, 2-bit", "auto")]))
+
+
+def test_more_surfaces_fill_the_rank():
+    eigenvalues, rate = curves("rank", 2)
+    assert eigenvalues["eigenvalue 2"][0] < -30 < eigenvalues["eigenvalue 2"][-1]
+    assert rate["sum-rate"][-1] > rate["sum-rate"][0]
+
+
+def test_zero_forcing_withstands_outdated_csi_better_than_plain_svd():
+    (rates,) = curves("correlation")
+    assert np.all(rates["perfect CSI"] >= rates["SVD-ZF"] - 1e-9)
+    assert np.all(rates["SVD-ZF"][:-1] > rates["plain SVD"][:-1])
+    assert rates["plain SVD"][-1] == pytest.approx(rates["perfect CSI"][-1])
+
+
+def test_no_solver_falls_between_iterations():
+    assert all(
+        np.all(np.diff(rates) >= 0) and rates[-1] > rates[0] for rates in curves("convergence")[0].values()
+    )
+
+
+def test_the_default_search_leads_the_readings_study(mocker):
+    mocker.patch("irsctl.studies.readings.BUDGETS", (64, 256))
+    for panel in curves("readings"):
+        ours = panel.pop("irsctl (default)")
+        assert all(ours[-1] < theirs[-1] for theirs in panel.values())
+
+
+def test_confidence_intervals_cover_the_mean_95_times_in_100():
+    intervals = np.array([MEAN.of(draws)[1:] for draws in np.random.default_rng(0).normal(size=(2000, 4))])
+    assert np.mean((intervals[:, 0] < 0) & (intervals[:, 1] > 0)) == pytest.approx(0.95, abs=0.015)
+
+
+def test_cores_and_a_cluster_give_the_same_numbers(cli):
+    def rows(*flags):
+        return cli("study", "size", "--trials", 2, "--seed", 5, "--json", *flags).json["rows"]
+
+    alone = rows()
+    assert rows("--jobs", 2) == alone
+    with LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
+        assert rows("--scheduler", cluster.scheduler_address) == alone
+    assert [
+        float(row["mean"]) for row in csv.DictReader(Path("size.csv").read_text("utf-8-sig").splitlines())
+    ] == [row["mean"] for row in alone]
+    assert Path("size.png").read_bytes().startswith(b"\x89PNG")
