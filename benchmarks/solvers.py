@@ -8,9 +8,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.textbook_ao import textbook_ao
-from irsctl.channel.cascade import join_surfaces
 from irsctl.channel.fading import complex_normal
-from irsctl.channel.multipath import saleh_valenzuela
 from irsctl.solvers.fading_link import FadingLink
 from irsctl.solvers.problem import Downlink
 from irsctl.solvers.sum_rate import _unit_link, maximise_rate
@@ -60,21 +58,16 @@ def scaling() -> None:
         print(f"N = {elements:<6} {1e3 * spent / iterations:.2f} ms, {peak / 1e6:.1f} MB", flush=True)
 
 
-def two_surfaces(seed: np.random.SeedSequence, correlation: float) -> FadingLink:
-    """A link of rank two, where aligning every element to the strongest mode is not the best."""
+def fading_room(seed: np.random.SeedSequence, correlation: float) -> FadingLink:
+    """Steady paths of full rank, where aligning every element to the strongest mode is not the best."""
     rng = np.random.default_rng(seed)
-
-    def hop(to: tuple[int, int], source: tuple[int, int]) -> np.ndarray:
-        arrival, departure = rng.uniform(-50, 50, (2, 2))
-        return saleh_valenzuela(to, source, rng, arrival_deg=arrival, departure_deg=departure, echoes=0)
-
-    G, Hr = join_surfaces([(hop((4, 4), (1, 4)), hop((1, 4), (4, 4))) for _ in range(2)])
-    return FadingLink.from_hops(G, Hr, kappa=0.87, correlation=correlation, noise=16.0)
+    G, Hr = complex_normal(rng, (64, 4)), complex_normal(rng, (4, 64))
+    return FadingLink.from_hops(G, Hr, kappa=0.87, correlation=correlation, noise=64.0)
 
 
 def swarm() -> None:
     print("Mean rate on fresh samples, over 4 layouts, at a correlation of 0.9")
-    for scene in (fading_street, two_surfaces):
+    for scene in (fading_street, fading_room):
         found = {}
         for method in ("aligned", "rspso", "pso"):
             frames = [

@@ -8,6 +8,7 @@ from calibration.arrays import Complexes, Flags, Reals, States
 from calibration.belief import Belief, Scales
 from calibration.inference import Fit, extend, first_belief, refine
 from calibration.link import LinkModel
+from calibration.log_fit import fit_amplitudes
 from calibration.readings import Readings, bounded, swing_power, typical_amplitude
 from calibration.unknowns import Elements, Unknowns
 from irsctl.search.aperture import Aperture
@@ -26,6 +27,8 @@ _TRIAL_ROUNDS = 2  # in which a new wave may still be refuted
 _LOCKED_SHARE = 0.4  # of a panel's power, in waves
 _FORESEEN_DOUBT = 0.4  # of a gain's power
 _FEW_ELEMENTS = 40  # up to here a fit is cheap and may sit in a wrong minimum, so it gets rivals
+_FIRST_REFIT, _REFIT_GROWTH = 2.5, 1.3  # readings per element; growth from one to the next
+_STUCK_SHARE = 0.04  # of the power, in doubt or put down to noise
 # Width of a draw against the posterior's. Early patterns stay close to the best, where phases are known.
 _OWN_WIDTHS = (0.08, 0.7)
 _WAVE_WIDTH = 0.7
@@ -41,6 +44,7 @@ class Learner:
         self._leads: list[Lead] = []
         self._next_scan: float = FIRST_FIT
         self._next_echo = 0.0
+        self._next_refit = _FIRST_REFIT * elements.size
         self._from_lead = False  # the fit began as a lead
         self._trial_rounds = 0
         self._before_trial: Fit | None = None
@@ -63,6 +67,9 @@ class Learner:
             self._leads = []
         if self.fit is not None and self.elements.size <= _FEW_ELEMENTS:
             self._challenge(self._fresh_belief(readings), readings)
+        if self.fit is not None and len(seen) >= self._next_refit and self._may_be_stuck(readings):
+            self._next_refit = _REFIT_GROWTH * len(seen)
+            self._challenge(_refitted(self.elements, readings, self.rng), readings)
         if self.fit is not None and len(seen) >= self._next_echo:
             self._add_waves(self.fit, readings)
 
@@ -210,6 +217,13 @@ class Learner:
         scales = Scales(np.full(len(self.elements.sizes), power / size), noise=0.02 * power)
         return Belief.start(unknowns, scales, len(readings.values), 0.1 * power)
 
+    def _may_be_stuck(self, readings: Readings) -> bool:
+        """Whether the fit leaves so much unexplained that it may sit in a false minimum."""
+        if readings.coherent or self.elements.parked is not None:
+            return False
+        link = self.link()
+        return link.doubt + link.noise_power > _STUCK_SHARE * (link.swing_power @ np.abs(link.gains) ** 2)
+
     def _challenge(self, belief: Belief, readings: Readings) -> bool:
         """Fit a rival, and keep it if the readings favour it."""
         rival = refine(belief, readings, self.rng, rounds=4, steps=2)
@@ -223,6 +237,16 @@ class Learner:
             if (belief := with_another_wave(fit, aperture)) is not None:
                 self.fit = fit = refine(belief, readings, self.rng, rounds=3)
                 self._next_echo = 0
+
+
+def _refitted(elements: Elements, readings: Readings, rng: np.random.Generator) -> Belief:
+    """A belief from a fit to all the readings at once, which owes nothing to the path taken so far."""
+    link = fit_amplitudes(readings.states, np.abs(readings.values), elements.cells, elements.sizes, rng)
+    own = np.mean(link.terms * elements.table(elements.declared).conj(), axis=1)
+    unknowns = Unknowns.start(elements, complex(link.direct + link.terms.mean(axis=1).sum()), own)
+    misfit = np.mean((np.abs(link.field(readings.states)) - np.abs(readings.values)) ** 2) + 1e-9
+    powers = np.array([np.mean(np.abs(own[span]) ** 2) + 1e-12 for span in elements.spans])
+    return Belief.start(unknowns, Scales(powers, noise=2 * misfit), len(readings.values), misfit)
 
 
 def _strongest(offset: complex, terms: Complexes) -> complex:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.optimize import minimize
 
 from calibration.arrays import Complexes, Reals
 from irsctl.channel.cascade import channel_rank, effective_channel
@@ -14,6 +15,7 @@ from irsctl.solvers.slot_rates import SlotRate
 _MAX_SAMPLE_ENTRIES = 2**25  # samples x receive antennas x (elements + transmit antennas)
 _ENTRIES_AT_ONCE = 2**21
 _ALIGNING_STEPS = 50
+_CLIMBING_STEPS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,3 +97,19 @@ class FadingLink:
             left, _, right = np.linalg.svd(channel, full_matrices=False)
             combiner, beam = left[:, 0].conj(), right[0].conj()
         return phases
+
+    def multiplexing_phases(self, start: Reals, streams: int) -> Reals:
+        """(N,) phases near `start` that maximise the line of sight's rate, with equal power on `streams`."""
+
+        def loss(phases: Reals) -> tuple[float, Reals]:
+            reflection = np.exp(1j * phases)
+            channel = self.kappa * effective_channel(self.G, self.Hr, self.Hd, reflection)
+            left, singular, right = np.linalg.svd(channel, full_matrices=False)
+            gains = singular[:streams]
+            by_channel = left[:, :streams] * (2 * gains / (streams + gains**2)) @ right[:streams]
+            by_element = self.kappa * np.einsum("kn,kt,nt->n", self.Hr, by_channel.conj(), self.G)
+            nats = np.log1p(gains**2 / streams).sum() + 1e-300
+            return -np.log(nats), (by_element * reflection).imag / nats
+
+        options = {"maxiter": _CLIMBING_STEPS, "gtol": 0.0, "ftol": 1e-6}
+        return minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x

@@ -146,7 +146,7 @@ def plan_frame(
     if method != "aligned":
         budget = budget or SwarmBudget()
         samples = link.draw(budget.samples, searching)
-        positions = seeded_positions(_seeds(phases), budget.particles, searching)
+        positions = seeded_positions(_seeds(link, phases, streams, searching), budget.particles, searching)
         swarm = Swarm(positions, searching, settings, recursive=method == "rspso")
         batches = budget.batches if method == "rspso" else 1
         for iteration in range(budget.iterations):
@@ -191,9 +191,11 @@ def _stream_count(link: FadingLink, streams: int | None, rng: np.random.Generato
     return streams
 
 
-def _seeds(aligned: Reals) -> Reals:
-    """Alignment and its common turns: adding to the direct path's mode is not always best for all streams."""
-    return aligned + 2 * np.pi * np.arange(_TURNS)[:, None] / _TURNS
+def _seeds(link: FadingLink, aligned: Reals, streams: int, rng: np.random.Generator) -> Reals:
+    """Alignment serves one stream. So add its common turns, and the best phases for more streams."""
+    start = aligned + 0.1 * rng.standard_normal(len(aligned))  # alignment may be a saddle
+    climbed = [link.multiplexing_phases(start, count) for count in sorted({streams, min(streams, 2)})]
+    return np.vstack([aligned, *climbed, aligned + 2 * np.pi * np.arange(1, _TURNS)[:, None] / _TURNS])
 
 
 def _winner(swarm: Swarm, aligned: Reals, score: _Scorer, unseen: Samples) -> Reals:

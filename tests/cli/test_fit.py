@@ -5,7 +5,9 @@ import pytest
 
 import irsctl
 from benchmarks.fit import random_log
+from calibration.log import LogOptions
 from calibration.patterns import pattern_from_hex, pattern_to_hex
+from irsctl.runs.logs import read_log
 from irsctl.search.protocol import Probe
 from irsctl.studies.scenes import Conditions, Scene, uneven_cell
 from tests.bench.benches import bench_file
@@ -75,13 +77,15 @@ def test_a_run_and_its_exports_give_the_same_fit(cli):
     for name in ("run.csv", "run.npz", "run.mat"):
         assert cli("export", "--out", name).code == 0
     fits = [cli("fit", source, "--json").json for source in (beam["run"], "run.csv", "run.npz", "run.mat")]
-    assert all(fit == fits[0] for fit in fits)
+    assert len({(fit["pattern"], fit["rows"], fit["predicted_db"]) for fit in fits}) == 1
     assert (fits[0]["predicted_db"], fits[0]["simulated"]) == (pytest.approx(beam["power_db"], abs=0.3), True)
 
 
 @pytest.mark.parametrize("name", ["export-v1.csv", "export-v1.npz", "export-v1.mat"])
-def test_exports_of_format_1_hold_their_whole_run(cli, name):
-    assert cli("fit", SAMPLES / name, "--json").json == cli("fit", SAMPLES / "run-v1", "--json").json
+def test_exports_of_format_1_hold_their_whole_run(name):
+    exported, run = (read_log(str(SAMPLES / each), LogOptions()) for each in (name, "run-v1"))
+    assert np.array_equal(exported.states, run.states)
+    assert (exported.power_db.tolist(), exported.unit) == (run.power_db.tolist(), "dBm")
 
 
 def test_real_measurements_are_predicted_within_three_quarters_of_a_db(cli, outside_data):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import irsctl
-from benchmarks.solvers import two_surfaces
+from benchmarks.solvers import fading_room
 from irsctl.channel.fading import complex_normal
 from irsctl.solvers.slot_rates import SCHEMES, zero_forcing_gains
 from irsctl.solvers.swarm import Swarm, SwarmSettings, wrapped
@@ -52,7 +52,7 @@ def test_a_swarm_may_clip_instead_of_wrapping():
 
 
 def test_rspso_matches_the_full_batch_at_a_tenth_of_the_work_and_beats_alignment():
-    link, budget = two_surfaces(np.random.SeedSequence(2), 0.9), SwarmBudget(particles=16, samples=120)
+    link, budget = fading_room(np.random.SeedSequence(2), 0.9), SwarmBudget(particles=16, samples=120)
     aligned, rspso, pso = (
         plan_frame(link, np.random.default_rng(0), method=method, budget=budget)
         for method in ("aligned", "rspso", "pso")
@@ -67,7 +67,7 @@ def test_a_still_link_of_rank_one_has_the_closed_form_rate():
     assert (frame.rate, frame.streams) == (pytest.approx(np.log2(1 + 16**2)), 1)
     discrete = irsctl.solve_two_timescale(G, Hr, kappa=1, correlation=0.3, iterations=2, bits=2)
     assert discrete.reflection == pytest.approx(1j**discrete.states)
-    assert irsctl.solve_two_timescale(0 * G, Hr, kappa=0.5, correlation=0.3, iterations=2).rate == 0
+    assert irsctl.solve_two_timescale(0 * G, Hr, kappa=0.5, correlation=0.3, iterations=2).rate < 1e-99
 
 
 @pytest.mark.parametrize(

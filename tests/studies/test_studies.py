@@ -33,7 +33,7 @@ def test_rate_rises_with_antennas_and_elements():
 
 
 def test_the_solvers_agree_and_each_bit_helps():
-    methods, bits = curves("methods")
+    methods, bits = curves("methods", 2)
     for name in ("ao", "ucmo", "sdp"):
         assert methods[name] == pytest.approx(methods["auto"], rel=0.03)
     assert rising(np.transpose([bits[name] for name in ("zf-random", "auto, 1-bit", "auto, 2-bit", "auto")]))

@@ -18,6 +18,7 @@ from irsctl.solvers.problem import Downlink, bits_per_hz
 from irsctl.solvers.sum_rate import maximise_rate, precode
 
 _VERIFICATIONS = 24  # readings of each stream
+_CHECKS = 8  # readings of each stream, at most, to judge a precoder by
 _STRAYS = (0.5, 0.15, 0.05, 0.02)  # how far the sounded precoders stray from those in use, round by round
 _STALE_DB = 1.5
 _GOOD_ENOUGH = 0.995  # of the predicted rate
@@ -81,7 +82,7 @@ def precoded_beam(
 
 
 def _finishing_readings(rig: Rig, streams: int) -> int:
-    return streams * (len(_STRAYS) * (2 * rig.antennas + 2) + _VERIFICATIONS + 1)
+    return streams * (len(_STRAYS) * (2 * rig.antennas + _CHECKS) + _CHECKS + _VERIFICATIONS + 1)
 
 
 def _solved(goal: Goal, models: tuple[CascadedModel, ...], method: str, rng: np.random.Generator) -> _Plan:
@@ -106,22 +107,25 @@ def _tuned(rig: Rig, goal: Goal, plan: _Plan, readings: float, rng: np.random.Ge
     """Sound the channel through the pattern and solve the precoder again, until the rate is as predicted."""
     streams, targets = len(goal.targets), list(goal.targets)
     sounder = Sounder(plan.states, targets, plan.channel, plan.floors)
-    count = 2 * rig.antennas * streams
-    for stray in _STRAYS:
-        if readings >= count + 2 * streams:
-            powers = yield from column_powers(plan.states, plan.precoder.T, 2, "check")
-            readings -= 2 * streams
-            measured = plan.rate(np.maximum(powers[targets] - plan.floors[:, None], 0))
-            if measured >= _GOOD_ENOUGH * plan.rate(plan.powers):
-                break
-        if readings < count:
+    count, repeats = 2 * rig.antennas * streams, int(np.clip(readings / streams / 10, 2, _CHECKS))
+    checked: list[tuple[float, _Plan]] = []
+    for stray in (*_STRAYS, None):
+        if readings < repeats * streams + (0 if checked else count):
+            break
+        powers = (yield from column_powers(plan.states, plan.precoder.T, repeats, "check"))[targets]
+        readings -= repeats * streams
+        checked.append((plan.rate(powers - plan.floors[:, None]), plan))
+        # So few readings of the noise alone often come out this high.
+        clear = np.maximum(powers - (1 + repeats**-0.5) * plan.floors[:, None], 0)
+        if stray is None or readings < count or plan.rate(clear) >= _GOOD_ENOUGH * plan.rate(plan.powers):
             break
         yield from sounder.sound(plan.precoder, stray, count, rng)
         readings -= count
         channel = sounder.channel(plan.channel)
         fixed = replace(plan.link, direct=channel, cascaded=plan.link.cascaded[:, :1] * 0)
         plan = replace(plan, channel=channel, precoder=precode(fixed, np.zeros(1, complex), rng).precoder)
-    return plan
+    # Soundings are noisy too, and may spoil a precoder that was good.
+    return max(checked, key=lambda pair: pair[0])[1] if checked and checked[-1][1] is plan else plan
 
 
 def _swarmed(rig: Rig, goal: Goal, plan: _Plan, readings: float, rng: np.random.Generator) -> Search[_Plan]:
