@@ -18,6 +18,8 @@ CASES: dict[str, dict[str, Any]] = {
     "line of sight, 1 bit, coupling, drift and outliers": {"coupling": 0.1, "drift_db": 1, "outliers": 0.01},
     "line of sight, 1 bit, 10 dB SNR": {"snr_db": 10},
     "rich, 1 bit": {"kind": "rich"},
+    "rich, 1 bit, 35 dB SNR": {"kind": "rich", "snr_db": 35},
+    "rich, 1 bit, three users": {"kind": "rich", "users": 3},
 }
 
 

@@ -35,12 +35,17 @@ class Estimate:
         """The nearest estimate with fewer layers."""
         both = np.vstack([self.gains, self.offset + self.steps.mean() * self.gains.sum(axis=0) / 2])
         if self.steps.shape[1] == 1:  # one bit cannot tell a layer's real part from another's imaginary part
-            turn = np.linalg.svd(both.view(float), full_matrices=False)[2][: 2 * layers].T
+            turn = _principal_axes(both.view(float))[:, : 2 * layers]
             kept = (np.vstack([self.gains, self.offset]).view(float) @ turn).view(complex)
         else:
-            turn = np.linalg.svd(both, full_matrices=False)[2][:layers].conj().T
+            turn = _principal_axes(both)[:, :layers]
             kept = np.vstack([self.gains, self.offset]) @ turn
         return replace(self, gains=kept[:-1], offset=kept[-1])
+
+
+def _principal_axes(rows: np.ndarray) -> np.ndarray:
+    """As columns, the strongest first."""
+    return np.linalg.eigh(rows.conj().T @ rows)[1][:, ::-1]
 
 
 class Descent:

@@ -14,7 +14,6 @@ _LAYERS = 3
 _SQUEEZES = (0.0, 0.003, 0.03)
 _SEARCH_ROWS_PER_GAIN = 24  # so many show the right minimum; any more only refine it
 _FEWEST_SEARCH_ROWS = 2_000
-_MOST_STARTS = 8
 _ENTRIES_OF_ALL_STARTS = 600_000
 
 
@@ -24,6 +23,7 @@ def fit_amplitudes(
     cells: tuple[Complexes, ...],
     sizes: tuple[int, ...],
     rng: np.random.Generator,
+    most_starts: int = 4,
 ) -> LinkModel:
     """The model of (M,) amplitudes read for (M, N) patterns. `cells` are first guesses, one per surface."""
     unit, levels = typical_amplitude(amplitudes), tuple(map(len, cells))
@@ -34,7 +34,7 @@ def fit_amplitudes(
 
     most = max(_SEARCH_ROWS_PER_GAIN * states.shape[1], _FEWEST_SEARCH_ROWS)
     descent = descent_on(rng.permutation(len(states))[:most])
-    starts = int(np.clip(_ENTRIES_OF_ALL_STARTS / descent.matrix.states.size, 1, _MOST_STARTS))
+    starts = int(np.clip(_ENTRIES_OF_ALL_STARTS / descent.matrix.states.size, 1, most_starts))
     best = min((_from_afar(descent, steps, rng) for _ in range(starts)), key=descent.misfit)
     if len(states) > most:
         descent = descent_on(slice(None))

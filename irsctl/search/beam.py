@@ -24,6 +24,7 @@ _LITTLE_LEFT = "little is left to gain"
 _FEWEST_TO_STOP = 48  # readings; with fewer, a model may be sure of itself and wrong
 _NULL_WEIGHT = 0.5  # in the probes, against a target's 1
 _ROUGH_MODEL_DB = 1.0
+_WEAK_DB = 1.0
 _MISFIT_NOTE = (
     "The link model does not explain the readings as closely as they repeat (coupling between elements, or "
     "wrong wiring?), so the pattern was polished by measurement alone."
@@ -142,7 +143,7 @@ def _afresh(explorer: Explorer, goal: Goal) -> Search[Beam]:
     doubt = _score_doubt(objective, links, favourites[0])
     states, power = yield from verify_best(survey, objective, favourites, times, doubt)
     beam = _outcome(survey, states, power, reason, links)
-    notes = [_MISFIT_NOTE] * bool(repeats) + _null_notes(goal, power, links)
+    notes = _weak_notes(goal, beam) or [_MISFIT_NOTE] * bool(repeats) + _null_notes(goal, power, links)
     return replace(beam, left_db=None if repeats else _left_db(explorer, goal), notes=tuple(notes))
 
 
@@ -196,7 +197,7 @@ def _learned_enough(explorer: Explorer, goal: Goal) -> bool:
 
 
 def _left_db(explorer: Explorer, goal: Goal, draws: int = 16) -> float | None:
-    return max((explorer.learners[user].left_db(draws) for user in goal.targets), default=None)
+    return max((max(explorer.learners[user].left_db(draws), 0.0) for user in goal.targets), default=None)
 
 
 def _score_doubt(objective: Objective, links: Sequence[LinkModel], states: States) -> float:
@@ -205,6 +206,16 @@ def _score_doubt(objective: Objective, links: Sequence[LinkModel], states: State
     noise = np.sqrt([link.noise_power / 2 for link in links])
     clean, noisy = objective.score(np.array([fields, fields + noise]) ** 2)
     return float(abs(np.log((noisy + 1e-300) / (clean + 1e-300))))
+
+
+def _weak_notes(goal: Goal, beam: Beam) -> list[str]:
+    gains_db = (beam.power_db - beam.random_mean_db)[list(goal.targets)]
+    if not goal.targets or not gains_db.max() < _WEAK_DB:
+        return []
+    return [
+        "The best pattern reads hardly more than random ones. Check that the surface is powered and faces "
+        "both antennas, and that the direct path does not drown it."
+    ]
 
 
 def _null_notes(goal: Goal, power: Reals, links: Sequence[LinkModel]) -> list[str]:

@@ -12,7 +12,7 @@ from irsctl.search.learner import FIRST_FIT, Learner
 from irsctl.search.protocol import Observation, Rig, Search
 from irsctl.search.survey import Survey
 
-MOST_ELEMENTS = 16_384
+MAX_CONTROLS = 16_384
 MOST_ENTRIES = 16_000_000  # readings times elements in one fit: under 2 GB in all
 _WINDOW_READINGS = 72  # spent on a large panel's window before giving up on a wave there
 _GROWTH_READINGS = 200
@@ -26,9 +26,9 @@ _ALL_PATTERNS = 64  # a panel with no more patterns than this tries each in turn
 class Explorer:
     def __init__(self, survey: Survey, users: tuple[int, ...], rng: np.random.Generator) -> None:
         rig = survey.rig
-        if rig.size > MOST_ELEMENTS:
+        if rig.size > MAX_CONTROLS:
             raise ValueError(
-                f"{rig.size} elements are too many to fit; gang them into {MOST_ELEMENTS} blocks or fewer."
+                f"{rig.size} elements are too many to fit; gang them into {MAX_CONTROLS:,} blocks or fewer."
             )
         self.survey, self.rng = survey, rng
         self._free: Flags = np.ones(rig.size, bool) if rig.frozen is None else ~rig.frozen

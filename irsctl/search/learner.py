@@ -32,6 +32,7 @@ _STUCK_SHARE = 0.04  # of the power, in doubt or put down to noise
 # Width of a draw against the posterior's. Early patterns stay close to the best, where phases are known.
 _OWN_WIDTHS = (0.08, 0.7)
 _WAVE_WIDTH = 0.7
+_DRAWS_AT_ONCE = 24
 
 
 class Learner:
@@ -43,6 +44,7 @@ class Learner:
         self.unit = 1.0  # amplitude that the fit counts as 1
         self._leads: list[Lead] = []
         self._next_scan: float = FIRST_FIT
+        self._draws: list[tuple[complex, Complexes]] = []  # of the present fit, not yet used
         self._next_echo = 0.0
         self._next_refit = _FIRST_REFIT * elements.size
         self._from_lead = False  # the fit began as a lead
@@ -52,7 +54,7 @@ class Learner:
 
     def update(self, seen: list[Observation], *, insist: bool) -> None:
         """Take in all the readings so far. Unless it must `insist`, it fits only once it has found a wave."""
-        readings = self._readings(seen)
+        readings, self._draws = self._readings(seen), []
         belief = self._extended(readings)
         self._leads = self._leads if len(seen) < self._next_scan and not self.locked else self._scan(readings)
         if belief is not None:
@@ -67,7 +69,7 @@ class Learner:
             self._leads = []
         if self.fit is not None and self.elements.size <= _FEW_ELEMENTS:
             self._challenge(self._fresh_belief(readings), readings)
-        if self.fit is not None and len(seen) >= self._next_refit and self._may_be_stuck(readings):
+        elif self.fit is not None and len(seen) >= self._next_refit and self._may_be_stuck(readings):
             self._next_refit = _REFIT_GROWTH * len(seen)
             self._challenge(_refitted(self.elements, readings, self.rng), readings)
         if self.fit is not None and len(seen) >= self._next_echo:
@@ -81,14 +83,16 @@ class Learner:
         if self.fit is None or (self._leads and self.rng.random() < self._lead_chances().sum()):
             return self._pull_of_leads()
         unknowns = self.fit.unknowns
-        width = float(np.interp(self.maturity, (0, 1), _OWN_WIDTHS))
-        offset, gains = self.fit.deviations(
-            self.rng, 1, own=width, rest=_WAVE_WIDTH if unknowns.waves else width
-        )
-        terms = (unknowns.gains + gains[0])[:, None] * unknowns.table
+        if not self._draws:
+            width = float(np.interp(self.maturity, (0, 1), _OWN_WIDTHS))
+            count = int(np.clip(len(self.fit.belief.trust) / 12, 2, _DRAWS_AT_ONCE))
+            draws = self.fit.deviations(self.rng, count, width, _WAVE_WIDTH if unknowns.waves else width)
+            self._draws = list(zip(*draws, strict=True))
+        offset, gains = self._draws.pop()
+        terms = (unknowns.gains + gains)[:, None] * unknowns.table
         if any_phase:
             return _pull(terms, np.exp(2j * np.pi * self.rng.random()))
-        return _pull(terms, _strongest(unknowns.offset + offset[0], terms))
+        return _pull(terms, _strongest(unknowns.offset + offset, terms))
 
     @property
     def maturity(self) -> float:
@@ -241,7 +245,7 @@ class Learner:
 
 def _refitted(elements: Elements, readings: Readings, rng: np.random.Generator) -> Belief:
     """A belief from a fit to all the readings at once, which owes nothing to the path taken so far."""
-    link = fit_amplitudes(readings.states, np.abs(readings.values), elements.cells, elements.sizes, rng)
+    link = fit_amplitudes(readings.states, np.abs(readings.values), elements.cells, elements.sizes, rng, 1)
     own = np.mean(link.terms * elements.table(elements.declared).conj(), axis=1)
     unknowns = Unknowns.start(elements, complex(link.direct + link.terms.mean(axis=1).sum()), own)
     misfit = np.mean((np.abs(link.field(readings.states)) - np.abs(readings.values)) ** 2) + 1e-9

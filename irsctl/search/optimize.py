@@ -12,8 +12,8 @@ from threadpoolctl import threadpool_limits
 
 from calibration.arrays import Complexes, Reals, States
 from calibration.cell import ideal_reflection
-from calibration.patterns import MAX_ELEMENTS
 from irsctl.search.beam import find_beam
+from irsctl.search.explorer import MAX_CONTROLS
 from irsctl.search.protocol import Goal, Observation, Panel, Probe, Rig, drive
 from irsctl.solvers.checks import numbers
 
@@ -138,10 +138,10 @@ def _whole(name: str, value: Any, lowest: int, highest: int) -> int:
 def _shape(shape: Any) -> tuple[int, int]:
     if np.shape(shape) != (2,):
         raise ValueError(f"shape is {shape!r}. Give (rows, columns), such as (16, 16).")
-    rows = _whole("the number of rows", shape[0], 1, MAX_ELEMENTS)
-    columns = _whole("the number of columns", shape[1], 1, MAX_ELEMENTS)
-    if rows * columns > MAX_ELEMENTS:
-        raise ValueError(f"{rows} x {columns} is over {MAX_ELEMENTS:,} elements. Gang them into blocks.")
+    rows = _whole("the number of rows", shape[0], 1, MAX_CONTROLS)
+    columns = _whole("the number of columns", shape[1], 1, MAX_CONTROLS)
+    if rows * columns > MAX_CONTROLS:
+        raise ValueError(f"{rows} x {columns} is over {MAX_CONTROLS:,} elements. Gang them into blocks.")
     return rows, columns
 
 

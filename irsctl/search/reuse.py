@@ -59,7 +59,7 @@ def left_db(link: LinkModel, rng: np.random.Generator) -> float:
     for error in errors:
         terms = link.terms + error[:, None] * swings
         sums += np.abs(link.direct + terms[elements, [best_pattern(link.direct, terms), chosen]].sum(axis=1))
-    return float(20 * np.log10((sums[0] + 1e-300) / (sums[1] + 1e-300)))
+    return max(float(20 * np.log10((sums[0] + 1e-300) / (sums[1] + 1e-300))), 0.0)
 
 
 def _agree(known: Sequence[LinkModel], users: tuple[int, ...], seen: list[Observation]) -> bool:

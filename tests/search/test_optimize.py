@@ -99,7 +99,7 @@ def test_a_function_that_returns_no_power_is_told_so(returned, cause, budget):
     [
         ({"shape": 16}, "rows, columns"),
         ({"shape": (0, 4)}, "rows is 0"),
-        ({"shape": (1000, 1000)}, "65,536"),
+        ({"shape": (1000, 1000)}, "16,384"),
         ({"bits": 0}, "bits is 0"),
         ({"budget": 0}, "budget is 0"),
         ({"budget": 2.5}, "whole number"),
