@@ -38,11 +38,28 @@ def repeatability(
 
 
 def polish(survey: Survey, solver: Solver, repeats: list[Observation], spare: float) -> Search[States]:
-    """Try single changes, likeliest first, and keep those that measure better by more than the noise."""
+    """Try single changes, likeliest first, and keep those that measure better by more than the noise.
+
+    It starts from the repeated pattern, or from the one that has read best if that does so again.
+    """
     states, score = repeats[0].probe.states, solver.objective.score
     scores = score(powers(repeats))
     level, margin = scores.mean(), 1.5 * scores.std(ddof=1) + 1e-9 * scores.mean()
     end, improved = survey.spent + spare, True
+
+    def challenge(seen: list[Observation]) -> Search[bool]:
+        nonlocal states, level
+        if not seen or score(powers(seen))[0] < level + margin:
+            return False
+        # A second reading, as the first was picked for being high.
+        again = yield from survey.measure(seen[0].probe.states)
+        if not again or (value := score(powers(again))[0]) <= level:
+            return False
+        states, level = seen[0].probe.states, value
+        return True
+
+    if spare >= 1:
+        yield from challenge([survey.seen[int(score(powers(survey.seen)).argmax())]])
     while improved:
         improved, losses = False, solver.losses(states)
         for move in np.argsort(losses, axis=None, kind="stable")[: np.isfinite(losses).sum()]:
@@ -50,13 +67,7 @@ def polish(survey: Survey, solver: Solver, repeats: list[Observation], spare: fl
                 return states
             trial = states.copy()
             trial[move // losses.shape[1]] = move % losses.shape[1]
-            seen = yield from survey.measure(trial)
-            if not seen or score(powers(seen))[0] < level + margin:
-                continue
-            # A second reading, as the first was picked for being high.
-            again = yield from survey.measure(trial)
-            if again and (value := score(powers(again))[0]) > level:
-                states, level, improved = trial, value, True
+            improved |= yield from challenge((yield from survey.measure(trial)))
     return states
 
 
