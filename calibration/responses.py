@@ -12,7 +12,8 @@ from scipy import ndimage, special
 from calibration.arrays import Complexes, Flags, Reals
 
 FINEST = 0.07  # share of the local response below which coupling and drift hide the truth
-_FALSE_ALARM = 0.004
+_FALSE_ALARM = 0.0045
+_SUSPECT_EXCESS, _PROVEN_EXCESS = 1.0, 3.5  # standard deviations
 _RESPONDS_CHI2 = 14.0  # two degrees of freedom: a silent bit passes once in a thousand looks
 _SILENT_CHI2 = 8.0
 _NEIGHBOURHOOD = 2.5  # elements
@@ -76,10 +77,17 @@ def judge(responses: Responses, shape: tuple[int, int]) -> Judgement:
     # Among neighbours that do not respond either, a shadow is as likely as a fault.
     lit = _around(responds.astype(float), measured, shape) > 0.5
     quiet = measured & ~responds & ((chi2 < _SILENT_CHI2) | (power < (3 * FINEST) ** 2))
-    silent = quiet & lit & (chance(np.maximum(power, noise + FINEST**2), noise) < _FALSE_ALARM)
-    finest = np.full_like(noise, FINEST**2)
-    can_accuse = chance(2 * finest, finest) < _FALSE_ALARM
-    enough = noise <= np.where(can_accuse, FINEST, 2 * FINEST) ** 2
+    # In rich scattering a few working bits do read this small. Many more than that betray faults.
+    blur = np.quantile(noise[quiet], [0.5]) if quiet.any() else np.zeros(1)
+    expected = measured.sum() * chance(2.5 * blur, blur).item()
+    excess = (np.sum(quiet & lit & (power < 2.5 * blur)) - expected) / np.sqrt(expected + 1)
+    resolved = noise + (FINEST / 2 if excess > _PROVEN_EXCESS else FINEST) ** 2
+    silent = quiet & lit & (chance(np.maximum(power, resolved), noise) < _FALSE_ALARM)
+    finest = np.full(1, FINEST**2)
+    if chance(2 * finest, finest) < _FALSE_ALARM:
+        enough = noise <= FINEST**2
+    else:
+        enough = noise <= (FINEST / 2 if excess > _SUSPECT_EXCESS else 2 * FINEST) ** 2
     return Judgement(responds, silent, ~responds & ~silent & ~enough)
 
 

@@ -22,7 +22,7 @@ _Elements = NDArray[np.intp]
 
 _SHORTEST, _LONGEST = 32, 512  # lengths of a sequence
 _FILL = 0.7  # the codes that no bit is given measure the noise
-_MOST_PASSES = 12
+_MOST_PASSES = 20
 _REFERENCE_PHASES = 16
 _OUTLIER_SIGMAS = 3.6
 
@@ -60,8 +60,8 @@ def map_elements(
 ) -> Search[Health]:
     """Test every element, given one link model per user; stop when more readings would decide nothing.
 
-    The user that hears a panel best tests it, and the others look again at what was too weak. Elements
-    that the budget does not reach come out as too weak to judge.
+    The user that hears a panel best tests it, and the others look again at what did not respond.
+    Elements that the budget does not reach come out as too weak to judge.
     """
     if len(links) != rig.users or any(link.sizes != rig.sizes for link in links):
         raise ValueError("the link models are not those of this bench's users and surfaces. Calibrate again.")
@@ -94,7 +94,7 @@ def _lines(rig: Rig) -> list[_Line]:
 def _test_line(survey: _Survey, line: _Line, user: int, link: LinkModel, *, may_accuse: bool) -> Search[None]:
     """Only a user that has measured the whole panel knows how weak a working bit can be, and may accuse."""
     responses = Responses(len(line.elements))
-    pending = np.flatnonzero(~line.responds & ~line.silent)
+    pending = np.flatnonzero(~line.responds)
     # A bit's response depends on the element's other bits, so these stay the same in every pass.
     rest = survey.rig.random_states(survey.rng)
     found: Judgement | None = None
@@ -111,7 +111,7 @@ def _test_line(survey: _Survey, line: _Line, user: int, link: LinkModel, *, may_
         pending = np.flatnonzero(found.worth_more | found.silent)
     if found is not None:
         line.responds |= found.responds
-        line.silent |= found.silent & may_accuse
+        line.silent = (line.silent | (found.silent & may_accuse)) & ~line.responds
 
 
 def _test_group(

@@ -35,6 +35,13 @@ def test_dead_and_stuck_elements_are_found_in_line_of_sight(settings):
     assert np.mean(accused) < 0.01
 
 
+def test_stuck_elements_are_found_among_the_weak_ones_of_a_rich_room():
+    scene = Scene(Conditions("rich", stuck=0.05, snr_db=30, users=2), 0)
+    health = mapped(scene)
+    assert health.frozen[scene.stuck].mean() >= 0.9
+    assert np.delete(health.faulty, scene.stuck).mean() < 0.01
+
+
 def test_a_stuck_bit_is_named_and_its_element_stays_in_use():
     scene = Scene(Conditions(bits=2), 3)
     scene.reflection[40], scene.reflection[200] = scene.cell[[0, 0, 2, 2]], scene.cell[[2, 3, 2, 3]]
