@@ -8,6 +8,7 @@ from benchmarks.antennas import rate_shares
 from benchmarks.moving_scenes import Walk
 from benchmarks.tracking import follow
 from irsctl.search.protocol import Goal, drive
+from irsctl.search.rates.antennas import learn_cascaded
 from irsctl.search.rates.sum_rate import sum_rate_beam
 from irsctl.studies.scenes import Conditions, Scene
 
@@ -27,8 +28,17 @@ def test_with_saved_models_each_method_measures_what_it_predicts(method):
     scene = AntennaScene(2, side=4, antennas=2)
     beam = search(scene, method=method, budget=200, known=scene.true_models())
     assert (beam.reused, scene.readings <= 200) == (True, True)
-    assert beam.sinr_db == pytest.approx(beam.predicted_sinr_db, abs=2)
+    true = scene.downlink().sinr(scene.rig.reflection[np.arange(scene.rig.size), beam.states], beam.precoder)
+    assert 10 * np.log10(true) == pytest.approx(beam.predicted_sinr_db, abs=1)
+    # The mean of 18 readings of the noise scatters by 1 dB.
+    assert beam.sinr_db == pytest.approx(10 * np.log10(true), abs=3)
     assert beam.sinr_db.min() > 20
+
+
+def test_the_noise_behind_the_predicted_sinr_is_measured():
+    scene = AntennaScene(1, side=4, antennas=2, snr_db=30)
+    links = drive(learn_cascaded(scene.rig, np.random.default_rng(0)), scene.observe).links
+    assert [link.noise_power / scene.noise_power for link in links] == pytest.approx([1, 1], abs=0.5)
 
 
 @pytest.mark.parametrize("method", ["ao", "ucmo", "sdp", "rspso"])

@@ -15,8 +15,10 @@ from irsctl.search.calibrate import learn_links
 from irsctl.search.protocol import Probe, Rig, Search
 from irsctl.search.rates.interference import READINGS_PER_PATTERN, Fringes, measure_fringes, shifted, tied
 from irsctl.search.relay import counted
+from irsctl.search.survey import powers
 
 _CHECKS = 16
+_SILENCES = 2  # after each check
 _FEWEST_PER_ANTENNA = 32
 _FIRST_SHARE = 0.4  # of a budget: the other antennas may turn out to need none
 _UNEXPLAINED_SHARE = 0.1
@@ -59,7 +61,7 @@ def _fringe_patterns(rig: Rig) -> int:
 
 
 def _overhead(rig: Rig) -> int:
-    return (rig.antennas - 1) * _fringe_patterns(rig) * READINGS_PER_PATTERN + _CHECKS
+    return (rig.antennas - 1) * _fringe_patterns(rig) * READINGS_PER_PATTERN + _CHECKS * (1 + _SILENCES)
 
 
 def _learn(rig: Rig, rng: np.random.Generator, spare: int | None) -> Search[LearnedCascade]:
@@ -85,7 +87,7 @@ def _learn(rig: Rig, rng: np.random.Generator, spare: int | None) -> Search[Lear
         for user, seen in enumerate(fringes):
             others[user].append((seen, CascadedModel.from_link(own[user]) if own else None))
     models = tuple(_assembled(rig, *each) for each in zip(firsts, others, strict=True))
-    check_rms_db = yield from _check(rig, models, rng)
+    models, check_rms_db = yield from _checked(rig, models, rng)
     spread = np.eye(rig.antennas, dtype=complex) / np.sqrt(rig.antennas)
     mean = np.array([model.random_mean_power(spread) + model.noise_power for model in models])
     return LearnedCascade(models, check_rms_db, 10 * np.log10(mean), tuple(notes))
@@ -126,14 +128,27 @@ def _assembled(
         first,
         direct=np.concatenate([model.direct for model in columns]),
         gains=np.hstack([model.gains for model in columns]),
-        noise_power=float(np.median([model.noise_power for model in columns])),
     )
 
 
-def _check(rig: Rig, models: tuple[CascadedModel, ...], rng: np.random.Generator) -> Search[Reals]:
-    errors = []
+def _checked(
+    rig: Rig, models: tuple[CascadedModel, ...], rng: np.random.Generator
+) -> Search[tuple[tuple[CascadedModel, ...], Reals]]:
+    """The models with their noise as measured, and their errors on random patterns and precoders.
+
+    A fit to strong beams knows the noise only to several dB, and every SINR hangs on it. So it is read
+    with all antennas silent, in short spells that no receiver takes for a lost tone.
+    """
+    checks, silent = [], []
     for _ in range(_CHECKS):
-        precoder = random_precoder(rig.antennas, rng)
-        seen = yield Probe(rig.random_states(rng), "check", precoder)
-        errors.append(seen.power_db - [model.power_db(seen.probe.states, precoder) for model in models])
-    return np.sqrt(np.mean(np.square(errors), axis=0))
+        seen = yield Probe(rig.random_states(rng), "check", random_precoder(rig.antennas, rng))
+        checks.append(seen)
+        for _ in range(_SILENCES):
+            silent.append((yield Probe(seen.probe.states, "check", np.zeros(rig.antennas, complex))))
+    noises = powers(silent).mean(axis=0)
+    models = tuple(replace(m, noise_power=float(noise)) for m, noise in zip(models, noises, strict=True))
+    errors = [
+        seen.power_db - [model.power_db(seen.probe.states, seen.probe.precoder) for model in models]
+        for seen in checks
+    ]
+    return models, np.sqrt(np.mean(np.square(errors), axis=0))
