@@ -33,6 +33,7 @@ class Bench:
     users: tuple[DeviceSpec[UserTable], ...]
     transmitter: DeviceSpec[DeviceTable] | None
     room: RoomTable
+    emulated: bool
 
     @property
     def folder(self) -> Path:
@@ -40,9 +41,9 @@ class Bench:
 
     @property
     def simulated(self) -> bool:
-        """Whether any device is."""
+        """Whether any device is simulated or emulated."""
         specs: list[DeviceSpec[Any] | None] = [*self.surfaces, *self.users, self.transmitter]
-        return any(spec.simulated for spec in specs if spec)
+        return self.emulated or any(spec.simulated for spec in specs if spec)
 
     @property
     def user_names(self) -> list[str]:
@@ -111,9 +112,8 @@ def parse_bench(text: str, path: Path | None) -> Bench:
             )
         folder = path.parent if path else Path.cwd()
         layout = Layout(tuple(_mount(spec, top.frequency_hz, folder) for spec in surfaces), top.frequency_hz)
-    return Bench(
-        path, text, top.frequency_hz, top.patience_s, layout, tuple(surfaces), tuple(users), transmitter, room
-    )
+    devices = tuple(surfaces), tuple(users), transmitter
+    return Bench(path, text, top.frequency_hz, top.patience_s, layout, *devices, room, top.emulated)
 
 
 def load_bench(path: BenchPath = None) -> Bench:

@@ -63,6 +63,7 @@ class RoomTable(Settings):
 class TopTable(Settings):
     version: int = Field(1, ge=1, le=1)
     frequency_hz: Annotated[float, BeforeValidator(parse_frequency), Field(ge=1e6, le=1e13)]
+    emulated: bool = False  # the real drivers reach emulators, so the readings are no measurements
     patience_s: float = Field(15, ge=0, le=86_400)
     surfaces: dict[str, dict[str, Any]] = Field(min_length=1, max_length=16)
     users: dict[str, dict[str, Any]] = Field(min_length=1, max_length=64)

@@ -28,7 +28,7 @@ def test_beam_leaves_the_board_within_1_db_of_the_optimum(surface, room):
         assert emulation.room.patterns[0].tolist() == result["states"]["panel"]
         assert not emulation.room.amplitudes.any()
     assert result["readings"] == len(load_run().readings) <= 1024
-    assert (result["unit"], result["simulated"]) == ("dBFS", False)
+    assert (result["unit"], result["simulated"]) == ("dBFS", True)
 
 
 def test_seven_faults_cost_only_time():
@@ -92,7 +92,7 @@ def test_a_two_antenna_pluto_serves_two_users_as_predicted():
     assert np.shape(result["precoder"]) == (2, 2, 2)
     for user in result["users"].values():
         assert user["sinr_db"] > 12
-        assert user["sinr_db"] == pytest.approx(user["predicted_sinr_db"], abs=8)
+        assert user["sinr_db"] == pytest.approx(user["predicted_sinr_db"], abs=4)
 
 
 def test_a_saved_beam_is_recalled_from_the_boards_table():
