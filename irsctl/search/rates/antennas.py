@@ -19,6 +19,7 @@ from irsctl.search.survey import powers
 
 _CHECKS = 16
 _SILENCES = 2  # after each check
+_FAINT = 1e-4  # of a precoder: 80 dB down, with the transmitter still running
 _FEWEST_PER_ANTENNA = 32
 _FIRST_SHARE = 0.4  # of a budget: the other antennas may turn out to need none
 _UNEXPLAINED_SHARE = 0.1
@@ -137,18 +138,19 @@ def _checked(
     """The models with their noise as measured, and their errors on random patterns and precoders.
 
     A fit to strong beams knows the noise only to several dB, and every SINR hangs on it. So it is read
-    with all antennas silent, in short spells that no receiver takes for a lost tone.
+    with the carrier all but off, in short spells that no receiver takes for a lost tone.
     """
     checks, silent = [], []
     for _ in range(_CHECKS):
-        seen = yield Probe(rig.random_states(rng), "check", random_precoder(rig.antennas, rng))
-        checks.append(seen)
+        precoder = random_precoder(rig.antennas, rng)
+        seen = yield Probe(rig.random_states(rng), "check", precoder)
+        checks.append((seen, precoder))
         for _ in range(_SILENCES):
-            silent.append((yield Probe(seen.probe.states, "check", np.zeros(rig.antennas, complex))))
+            silent.append((yield Probe(seen.probe.states, "check", _FAINT * precoder)))
     noises = powers(silent).mean(axis=0)
     models = tuple(replace(m, noise_power=float(noise)) for m, noise in zip(models, noises, strict=True))
     errors = [
-        seen.power_db - [model.power_db(seen.probe.states, seen.probe.precoder) for model in models]
-        for seen in checks
+        seen.power_db - [model.power_db(seen.probe.states, precoder) for model in models]
+        for seen, precoder in checks
     ]
     return models, np.sqrt(np.mean(np.square(errors), axis=0))
