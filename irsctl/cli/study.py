@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -60,20 +60,11 @@ def study(
     results.save_csv(table)
     save_figure(draw(results), figure)
     data = {"study": name, "trials": results.trials, "seed": seed, "figure": figure, "csv": table}
-    return Output(
-        data | {"note": chosen.note, "rows": results.records()},
-        [
-            f"{chosen.title}: {chosen.summary.columns[0]} of {results.trials} simulated trials",
-            *(
-                part
-                for panel in chosen.panels
-                for part in (f"\n{panel.title}: {panel.y_label}", _table(results, panel))
-            ),
-            f"\n{chosen.note}\nSaved {figure} and {table}."
-            if chosen.note
-            else f"\nSaved {figure} and {table}.",
-        ],
-    )
+    shown: list[Any] = [f"{chosen.title}: {chosen.summary.columns[0]} of {results.trials} simulated trials"]
+    for panel in chosen.panels:
+        shown += [f"\n{panel.title}: {panel.y_label}", *_tables(results, panel)]
+    shown.append("\n" + f"{chosen.note}\nSaved {figure} and {table}.".strip())
+    return Output(data | {"note": chosen.note, "rows": results.records()}, shown)
 
 
 def _figure_path(name: str, out: Path | None) -> Path:
@@ -92,16 +83,16 @@ def _figure_path(name: str, out: Path | None) -> Path:
     return path
 
 
-def _table(results: Results, panel: Panel) -> Table:
+def _tables(results: Results, panel: Panel) -> list[Table]:
+    """One table for the curves that share their x values."""
     from rich.table import Table
 
-    curves, column = results.curves(panel.title), results.study.summary.columns[0]
-    every_x = sorted({row.x for rows in curves.values() for row in rows})
-    shown_x = every_x[:: -(-len(every_x) // _MOST_COLUMNS) or 1]
-    table = Table(panel.x_label, box=None, pad_edge=False)
-    for x in shown_x:
-        table.add_column(f"{x:g}", justify="right")
-    for label, rows in curves.items():
-        values = {row.x: f"{row.values[column]:.2f}" for row in rows}
-        table.add_row(label, *(values.get(x, "") for x in shown_x))
-    return table
+    tables: dict[tuple[float, ...], Table] = {}
+    for label, rows in results.curves(panel.title).items():
+        shown = rows[:: -(-len(rows) // _MOST_COLUMNS)]
+        if (xs := tuple(row.x for row in shown)) not in tables:
+            tables[xs] = Table(panel.x_label, box=None, pad_edge=False)
+            for x in xs:
+                tables[xs].add_column(f"{x:g}", justify="right")
+        tables[xs].add_row(label, *(f"{row.values[results.study.summary.columns[0]]:.2f}" for row in shown))
+    return list(tables.values())
