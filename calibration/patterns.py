@@ -138,7 +138,8 @@ def _text_grid(path: Path, width: int) -> NDArray[Any]:
     for number, line in _content_lines(path):
         is_unspaced = len(line.strip()) == width > 2 and line.strip().isdecimal()  # one digit an element
         row = _numbers(" ".join(line) if is_unspaced else line)
-        if row is None and rows:
+        # Text above the grid is a title, unless it is a row with one cell spoilt.
+        if row is None and (rows or len(re.findall(r"(?<![\w.])\d+(?![\w.])", line)) >= width - 1 > 3):
             raise ValueError(f"{path}, line {number}: {line[:40]!r} is not a row of numbers. Correct it.")
         if row and rows and len(row) != len(rows[0]):
             raise ValueError(

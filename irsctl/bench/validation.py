@@ -28,7 +28,10 @@ def validated(model: type[_Model], table: Mapping[str, Any]) -> _Model:
         raise ValueError(f"'{key}' is missing. Add it; `irsctl init` writes an example.")
     if error["type"] == "value_error":
         raise ValueError(f"{key}: " * bool(key) + str(error["ctx"]["error"]))
-    raise ValueError(f"{key} = {str(error['input'])[:60]}: {error['msg'].replace('Input', 'it', 1)}.")
+    given, wanted = error["input"], error["msg"].replace("Input", "it", 1)
+    if isinstance(given, str):
+        given, wanted = f'"{given}"', wanted + ", without quotes" * (error["type"] == "int_type")
+    raise ValueError(f"{key} = {str(given)[:60]}: {wanted}.")
 
 
 @dataclass(frozen=True)

@@ -46,6 +46,7 @@ def test_the_option_beats_the_folders_file_which_beats_the_built_in_bench():
         ('driver = "visa"', "", "'driver' is missing"),
         ('port = "COM3"', "", r"\[surfaces.right\] 'port' is missing"),
         ("bits = 2", "bits = 9", "bits = 9: it should be less than or equal to 3"),
+        ("rows = 4", 'rows = "4"', "without quotes"),
         ("rows = 4", "rows = true", "rows = True"),
         ("rows = 4", "rows = 4000", "over the limit of 16,384"),
         ("gain_db = 30", "gain_db = nan", "gain_db = nan"),

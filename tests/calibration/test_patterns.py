@@ -15,6 +15,7 @@ from calibration.patterns import (
     write_codebook,
     write_pattern,
 )
+from tests.conftest import SAMPLES
 
 GRID = [[1, 0, 1, 1], [0, 0, 1, 0]]
 
@@ -85,6 +86,25 @@ def test_bad_pattern_files(text, message):
     Path("p.csv").write_text(text)
     with pytest.raises(ValueError, match=message):
         read_pattern("p.csv", (2, 4), 1)
+
+
+def test_a_spoilt_first_row_is_not_taken_for_a_title():
+    Path("p.csv").write_text("Pattern 2 x 6\nn/a,0,1,1,0,0\n0,0,1,0,1,1")
+    with pytest.raises(ValueError, match="line 2"):
+        read_pattern("p.csv", (2, 6), 1)
+
+
+@pytest.mark.parametrize("suffix", ["hex", "csv", "npy", "npz", "mat"])
+def test_patterns_of_version_1_still_open(suffix):
+    assert read_pattern(str(SAMPLES / f"pattern-v1.{suffix}"), (2, 4), 1).tolist() == GRID
+
+
+def test_codebooks_keep_the_layout_of_version_1():
+    labels = {"azimuth_deg": [-30.0, 30.0], "elevation_deg": [0.0, 0.0], "loss_db": [3.5, 3.75]}
+    for name in ("book.csv", "book.npz"):
+        write_codebook(Path(name), np.array([GRID, np.subtract(1, GRID)], np.uint8), 1, labels)
+    assert Path("book.csv").read_text("utf-8") == (SAMPLES / "codebook-v1.csv").read_text("utf-8")
+    np.testing.assert_equal(load_arrays(Path("book.npz")), load_arrays(SAMPLES / "codebook-v1.npz"))
 
 
 def test_bad_literals():
