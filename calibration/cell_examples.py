@@ -22,22 +22,12 @@ def _polar(magnitude_db: ArrayLike, phase_deg: ArrayLike) -> Complexes:
 
 
 def _opensourceris() -> Example:
-    gigahertz, off_db, off_deg, on_db, on_deg = np.transpose(
-        [
-            [5.15, -1.8, -58, -4.8, 47],
-            [5.20, -1.9, -63, -3.8, 39],
-            [5.30, -2.4, -82, -2.7, 27],
-            [5.40, -3.6, -111, -2.1, 19],
-            [5.45, -4.3, -131, -2.0, 15],
-            [5.53, -5.1, -170, -1.8, 9],
-            [5.60, -5.0, 154, -1.9, 5],
-            [5.70, -3.9, 115, -2.1, -2],
-            [5.80, -2.6, 90, -2.5, -10],
-            [5.875, -1.9, 75, -3.2, -17],
-        ]
+    frequency_hz, behind_deg = np.array([5.15e9, 5.30e9, 5.53e9, 5.875e9]), np.array([105, 109, 179, 268])
+    traces = [Trace(frequency_hz, _polar(-3, phase_deg)) for phase_deg in (-behind_deg, np.zeros(4))]
+    source = (
+        "A sketch: the angle between the states at four frequencies is as Heinrichs, Sezgin and Kronberger "
+        "measured it (ISAP 2023). State 1 is the phase reference, and a loss of 3 dB is assumed."
     )
-    traces = [Trace(gigahertz * 1e9, values) for values in (_polar(off_db, off_deg), _polar(on_db, on_deg))]
-    source = "Ten points of the measurement by Heinrichs, Sezgin and Kronberger (ISAP 2023, Fig. 3), rounded."
     return Example(Cell.measured("opensourceris", traces), 5.53e9, source)
 
 

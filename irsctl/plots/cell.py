@@ -43,7 +43,7 @@ def _draw_sweeps(magnitude: Axes, phase: Axes, loss: Axes, survey: CellSurvey) -
         axes.axvline(working, color=GREY, linewidth=0.8, linestyle="--")
     if survey.band_hz:
         band = loss.axvspan(survey.band_hz[0] / 1e9, survey.band_hz[1] / 1e9, color=GREY, alpha=0.15, lw=0)
-        add_legend(loss, [band], ["usable band"], loc="upper center")
+        add_legend(loss, [band], ["usable band"], loc="upper left")
 
 
 def cell_figure(survey: CellSurvey) -> Figure:

@@ -24,7 +24,7 @@ def test_the_opensourceris_measurement_and_its_example(cli, outside_data, freque
 def test_the_table_the_lookup_and_the_plot(cli):
     ran = cli("cell", "opensourceris", "--phase", 180, "--plot", "cell.svg")
     assert "179 degrees apart" in ran.out
-    assert "For 180 degrees: state 0 (+10.0 degrees off), or a reactance of 0.0 ohm." in ran.out
+    assert "For 180 degrees: state 0 (+1.0 degrees off), or a reactance of 0.0 ohm." in ran.out
     assert "usable band" in Path("cell.svg").read_text(encoding="utf-8")
 
 
