@@ -78,7 +78,7 @@ def beam_summary(summary: Summary) -> list[Any]:
         lines.append(
             f"Held for {summary['held']} readings at a mean of {mean}, with {summary['probes']} probes"
         )
-    left = "" if summary["left_db"] is None else f"; about {summary['left_db']:.1f} dB is left to gain"
+    left = "" if summary["left_db"] is None else f"; about {summary['left_db']:.1f} dB short of the best"
     lines.append(f"{_effort(summary)}: {summary['stop_reason']}{left}")
     return [*heading(summary), *lines, *drawn(summary), *notes(summary), _saved(summary)]
 

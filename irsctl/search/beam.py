@@ -26,8 +26,8 @@ _NULL_WEIGHT = 0.5  # in the probes, against a target's 1
 _ROUGH_MODEL_DB = 1.0
 _WEAK_DB = 1.0
 _MISFIT_NOTE = (
-    "The link model does not explain the readings as closely as they repeat (coupling between elements, or "
-    "wrong wiring?), so the pattern was polished by measurement alone."
+    "The link model does not explain the readings as closely as they repeat (coupling between elements, "
+    "wrong wiring, or a room that moves?), so the pattern was polished by measurement alone."
 )
 
 
