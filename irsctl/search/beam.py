@@ -188,6 +188,8 @@ def _learned_enough(explorer: Explorer, goal: Goal) -> bool:
     if explorer.count < min(_FEWEST_TO_STOP, 8 * survey.rig.size) or not explorer.whole:
         return False
     unhurried = survey.budget < inf
+    if unhurried and len(goal.targets) > 1:
+        return False  # each one's own beam may be certain while the one that they share is not
     for user in goal.nulls:
         link = explorer.learners[user].link()
         enough = DEEP_NULL * link.random_mean_power * (0.05 if unhurried else 1 + explorer.count / 500)
