@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from benchmarks.moving_scenes import gaussian, wave
+from benchmarks.moving_scenes import wave
 from calibration.arrays import States
 from calibration.cascaded import CascadedModel
+from irsctl.channel.fading import complex_normal
 from irsctl.channel.geometry import direction, element_positions
 from irsctl.search.protocol import Observation, Panel, Probe, Rig
+from irsctl.solvers.alphabet import ideal_states
 from irsctl.solvers.problem import Downlink
-from irsctl.studies.scenes import ideal_cell
 
 
 class AntennaScene:
@@ -26,7 +27,7 @@ class AntennaScene:
         snr_db: float = 20.0,
     ) -> None:
         rng = self._rng = np.random.default_rng(seed)
-        self.rig = Rig(tuple(Panel(side, side, ideal_cell(count)) for count in bits), users, antennas)
+        self.rig = Rig(tuple(Panel(side, side, ideal_states(count)) for count in bits), users, antennas)
         size, pitch = self.rig.size, (0.5, 0.5)
         centres = [[25 * (index - (len(bits) - 1) / 2), 0, 0] for index in range(len(bits))]
         elements = np.vstack([element_positions(side, side, pitch) + centre for centre in centres])
@@ -39,15 +40,15 @@ class AntennaScene:
             return (
                 wave(elements, spot(40, 100))
                 + 10 ** (-12 / 20) * echoes
-                + 10 ** (-16 / 20) * gaussian(rng, size)
+                + 10 ** (-16 / 20) * complex_normal(rng, (size,))
             )
 
         array = spot(20, 40) + element_positions(1, antennas, pitch)
         incoming = np.transpose([wave(elements, antenna) for antenna in array])
         self.gains = np.array([onward()[:, None] * incoming for _ in range(users)])  # (users, N, antennas)
         if rich:
-            self.gains = gaussian(rng, users, size, 1) * gaussian(rng, size, antennas)
-        self.direct = 3 * gaussian(rng, users, antennas)
+            self.gains = complex_normal(rng, (users, size, 1)) * complex_normal(rng, (size, antennas))
+        self.direct = 3 * complex_normal(rng, (users, antennas))
         self.noise_power = size * 10 ** (-snr_db / 10)
         self.readings = 0
 
@@ -58,7 +59,7 @@ class AntennaScene:
         precoder = np.ones(1) if probe.precoder is None else probe.precoder
         if np.linalg.norm(precoder) > 1 + 1e-9 or np.any(probe.states >= self.rig.levels):
             raise ValueError("the probe asks for more power, or other states, than the rig has")
-        noise = np.sqrt(self.noise_power) * gaussian(self._rng, self.rig.users)
+        noise = np.sqrt(self.noise_power) * complex_normal(self._rng, (self.rig.users,))
         power_db = 20 * np.log10(np.abs(self.channel(probe.states) @ precoder + noise))
         self.readings += 1
         return Observation(probe, power_db + 0.05 * self._rng.normal(size=self.rig.users))

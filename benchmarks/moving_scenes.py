@@ -2,13 +2,10 @@
 
 import numpy as np
 
+from irsctl.channel.fading import complex_normal
 from irsctl.channel.geometry import direction, element_positions
 from irsctl.search.protocol import Observation, Probe
 from irsctl.studies.scenes import Conditions, Scene
-
-
-def gaussian(rng: np.random.Generator, *shape: int) -> np.ndarray:
-    return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(2)
 
 
 def wave(origins: np.ndarray, point: np.ndarray) -> np.ndarray:
@@ -37,7 +34,7 @@ class Walk(MovingScene):
         self._rng, self._speed = np.random.default_rng([seed, 1]), speed
         self._elements = element_positions(*conditions.shape, conditions.pitch)
         self._source, self._scatterers = self._spot(20, 40), [self._spot(40, 100) for _ in range(2)]
-        self._diffuse = gaussian(self._rng, self.rig.size)
+        self._diffuse = complex_normal(self._rng, (self.rig.size,))
         arrivals = self._rng.normal(size=(self.rig.size, 3))
         self._arrivals = arrivals / np.linalg.norm(arrivals, axis=1, keepdims=True)
         self.position, self._heading_for = self._spot(40, 100), self._spot(40, 100)
@@ -68,8 +65,10 @@ class Drift(MovingScene):
 
     def step(self) -> None:
         new = np.sqrt(1 - self._kept**2)
-        self.gains = self._kept * self.gains + new * gaussian(self._rng, *self.gains.shape)
-        self.direct = self._kept * self.direct + new * self.conditions.direct * gaussian(self._rng, 1)
+        self.gains = self._kept * self.gains + new * complex_normal(self._rng, self.gains.shape)
+        self.direct = self._kept * self.direct + new * self.conditions.direct * complex_normal(
+            self._rng, (1,)
+        )
 
 
 class Fading(MovingScene):
@@ -85,7 +84,7 @@ class Fading(MovingScene):
     def step(self) -> None:
         def faded(values: np.ndarray) -> np.ndarray:
             return values * (
-                np.sqrt(1 - self._share) + np.sqrt(self._share) * gaussian(self._rng, *values.shape)
+                np.sqrt(1 - self._share) + np.sqrt(self._share) * complex_normal(self._rng, values.shape)
             )
 
         self.gains, self.direct = faded(self.steady.gains), faded(self.steady.direct)

@@ -2,11 +2,12 @@
 
 `on_latch` gets the (elements,) states in the order of the wire at each latch, before the
 acknowledgement, and zeros at each reboot. A board starts with zeros, already booted.
+`line` holds the keywords of `SerialBoardEmulator`.
 """
 
 import re
 from collections.abc import Callable
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,25 +35,13 @@ class IrsctlBoardEmulator(SerialBoardEmulator):
         *,
         slots: int = 32,
         serial_number: int = 1,
-        deaf_s: float = 2.0,
-        reboot_s: float = 0.2,
-        unplugged_s: float = 0.5,
-        resets_on_open: bool = False,
-        use_socket: bool = False,
+        **line: Any,
     ) -> None:
         model = BoardModel(
             Hello(rows, columns, bits, slots, serial_number),
             lambda packed: on_latch(messages.unpack(packed, rows * columns, bits)),
         )
-        super().__init__(
-            model,
-            faults,
-            deaf_s=deaf_s,
-            reboot_s=reboot_s,
-            unplugged_s=unplugged_s,
-            resets_on_open=resets_on_open,
-            use_socket=use_socket,
-        )
+        super().__init__(model, faults, **line)
 
     def _sets_pattern(self, command: bytes) -> bool:
         frame = decode(command)
@@ -73,21 +62,9 @@ class OpenSourceRisEmulator(SerialBoardEmulator):
         faults: Faults | None = None,
         *,
         serial_number: int = 12,
-        deaf_s: float = 2.0,
-        reboot_s: float = 0.2,
-        unplugged_s: float = 0.5,
-        resets_on_open: bool = False,
-        use_socket: bool = False,
+        **line: Any,
     ) -> None:
-        super().__init__(
-            _OpenSourceRisFirmware(rows, columns, serial_number, on_latch),
-            faults,
-            deaf_s=deaf_s,
-            reboot_s=reboot_s,
-            unplugged_s=unplugged_s,
-            resets_on_open=resets_on_open,
-            use_socket=use_socket,
-        )
+        super().__init__(_OpenSourceRisFirmware(rows, columns, serial_number, on_latch), faults, **line)
 
     def _sets_pattern(self, command: bytes) -> bool:
         return command.upper().startswith(b"!0X")

@@ -47,11 +47,11 @@ class SerialBoardEmulator(ABC):
         firmware: Firmware,
         faults: Faults | None,
         *,
-        deaf_s: float,
-        reboot_s: float,
-        unplugged_s: float,
-        resets_on_open: bool,
-        use_socket: bool,
+        deaf_s: float = 2.0,
+        reboot_s: float = 0.2,
+        unplugged_s: float = 0.5,
+        resets_on_open: bool = False,
+        use_socket: bool = False,
     ) -> None:
         self.bytes_received = self.bytes_sent = 0
         self._firmware = firmware

@@ -176,7 +176,8 @@ def emulating(
     bench: Bench, faults: Faults | None = None, choices: Choices | None = None
 ) -> Iterator[Emulation]:
     """Serve `bench` on ptys and on 127.0.0.1. Its own ports and addresses are never opened."""
-    choices, tables = choices or Choices(), parse_toml(bench.text) | {"emulated": True}
+    choices, tables = choices or Choices(), parse_toml(bench.text)
+    tables["emulated"] = True
     for table in (*tables["surfaces"].values(), tables.get("room", {})):
         table |= {key: _with_whole_paths(table[key], bench) for key in ("cell", "wiring") if key in table}
     emulation = Emulation(bench, room_of(bench), faults or Faults(), choices, tables)

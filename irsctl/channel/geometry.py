@@ -49,8 +49,3 @@ def linear_response(antennas: int, azimuth_deg: float, pitch_wavelengths: float 
 def array_gain(incident: Complexes, reflection: Complexes, departing: Complexes) -> Reals:
     """(...,) power gain between two (N,) responses for (..., N) reflections; at most N^2."""
     return np.abs(reflection @ (incident * departing)) ** 2
-
-
-def aligned_reflection(incident: Complexes, departing: Complexes) -> Complexes:
-    """(N,) reflection that reaches the largest array gain: it undoes the phase of both hops."""
-    return np.exp(-1j * np.angle(incident * departing))

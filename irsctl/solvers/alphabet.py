@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from calibration.arrays import Complexes, Reals, States
+from calibration.cell import ideal_reflection
 from irsctl.solvers import checks
 
 MAX_BITS = 8
@@ -14,8 +15,7 @@ _LARGEST_REFLECTION = 1e3
 
 def ideal_states(bits: int) -> Complexes:
     """(2^bits,) lossless reflections, evenly spaced from phase 0."""
-    count = 2 ** checks.count_within("bits", bits, 1, MAX_BITS)
-    return np.exp(2j * np.pi * np.arange(count) / count).round(15) + 0.0
+    return ideal_reflection(2 ** checks.count_within("bits", bits, 1, MAX_BITS))
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,16 +9,14 @@ from typing import Literal
 import numpy as np
 
 from calibration.arrays import Complexes, Reals, States
+from irsctl.channel.fading import complex_normal
 from irsctl.search.protocol import Observation, Panel, Probe, Rig
+from irsctl.solvers.alphabet import ideal_states
 from irsctl.solvers.discrete import best_pattern
 
 _ECHOES = 2
 _ECHO_DB = -12.0
 _DIFFUSE_DB = -16.0
-
-
-def ideal_cell(bits: int) -> Complexes:
-    return np.exp(2j * np.pi * np.arange(2**bits) / 2**bits)
 
 
 def uneven_cell(bits: int) -> Complexes:
@@ -59,7 +57,7 @@ class Scene:
     def __init__(self, conditions: Conditions, seed: int) -> None:
         rng, self._noise_rng = np.random.default_rng(seed).spawn(2)
         self.conditions = conditions
-        declared = ideal_cell(conditions.bits)
+        declared = ideal_states(conditions.bits)
         panel = Panel(*conditions.shape, declared, conditions.declared_pitch or conditions.pitch)
         self.rig = Rig((panel,), users=conditions.users)
         self.cell = declared if conditions.cell is None else np.asarray(conditions.cell, dtype=complex)
@@ -92,7 +90,7 @@ class Scene:
     def observe(self, probe: Probe) -> Observation:
         rng, conditions = self._noise_rng, self.conditions
         users = conditions.users
-        field = self.field(probe.states) + np.sqrt(self.noise_power) * _gaussian(rng, users)
+        field = self.field(probe.states) + np.sqrt(self.noise_power) * complex_normal(rng, (users,))
         error_db = conditions.jitter_db * rng.normal(size=users) + self._drift_db * self.readings
         if conditions.outliers:
             wild = rng.random(users) < conditions.outliers
@@ -126,14 +124,10 @@ class Scene:
         return 10 * np.log10(np.abs(mean) ** 2 + np.abs(self.gains) ** 2 @ self.reflection.var(axis=1))
 
 
-def _gaussian(rng: np.random.Generator, *shape: int) -> Complexes:
-    return (rng.normal(size=shape) + 1j * rng.normal(size=shape)) / np.sqrt(2)
-
-
 def _draw_gains(conditions: Conditions, rng: np.random.Generator) -> Complexes:
     rows, columns = conditions.shape
     if conditions.kind == "rich":
-        return _gaussian(rng, conditions.users, rows * columns)
+        return complex_normal(rng, (conditions.users, rows * columns))
     down, across = np.indices(conditions.shape).reshape(2, -1) - np.array([[rows - 1], [columns - 1]]) / 2
     places = np.column_stack([across * conditions.pitch[0], -down * conditions.pitch[1], 0 * down])
 
@@ -152,7 +146,7 @@ def _draw_gains(conditions: Conditions, rng: np.random.Generator) -> Complexes:
     for _ in range(conditions.users):
         onward = wave(conditions.user_distance)
         onward += 10 ** (_ECHO_DB / 20) * sum(wave(conditions.user_distance) for _ in range(_ECHOES))
-        cascade = incident * onward + 10 ** (_DIFFUSE_DB / 20) * _gaussian(rng, rows * columns)
+        cascade = incident * onward + 10 ** (_DIFFUSE_DB / 20) * complex_normal(rng, (rows * columns,))
         gains.append(cascade / np.sqrt(np.mean(np.abs(cascade) ** 2)))
     return np.array(gains)
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import irsctl
-from irsctl.channel.geometry import aligned_reflection, element_positions
+from irsctl.channel.geometry import element_positions
 
 
 def test_row_0_is_at_the_top_and_column_0_at_the_left():
@@ -25,7 +25,7 @@ def test_a_line_of_antennas_has_its_first_null_where_the_closed_form_puts_it():
 def test_array_gain_is_n_squared_when_aligned_and_n_at_random():
     incident, departing = irsctl.planar_response((8, 8), 20, 5), irsctl.planar_response((8, 8), -35, 10)
     at_random = np.exp(2j * np.pi * np.random.default_rng(0).random((4000, 64)))
-    aligned = aligned_reflection(incident, departing)
+    aligned = np.conj(incident * departing)
     assert irsctl.array_gain(incident, aligned, departing) == pytest.approx(64**2)
     assert irsctl.array_gain(incident, at_random, departing).mean() == pytest.approx(64, rel=0.05)
 

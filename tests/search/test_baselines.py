@@ -6,10 +6,10 @@ import pytest
 from irsctl.search.baselines import BASELINES
 from irsctl.search.protocol import Observation, Panel, Rig, drive
 from irsctl.search.steering import Angle, hop
+from irsctl.solvers.alphabet import ideal_states
 from irsctl.solvers.discrete import best_pattern
-from irsctl.studies.scenes import ideal_cell
 
-MIXED = Rig((Panel(3, 5, ideal_cell(1)), Panel(4, 1, ideal_cell(3)), Panel(1, 1, ideal_cell(2))))
+MIXED = Rig((Panel(3, 5, ideal_states(1)), Panel(4, 1, ideal_states(3)), Panel(1, 1, ideal_states(2))))
 
 
 def run(method, rig, direct, gains, budget):
@@ -53,7 +53,7 @@ def test_greedy_takes_one_reading_per_other_state_and_is_exact_beside_a_dominant
 @pytest.mark.parametrize("method", ["csm", "voting"])
 @pytest.mark.parametrize("bits", [1, 2])
 def test_sampling_methods_converge_on_the_optimum(method, bits):
-    share, _, probes = run(method, Rig((Panel(4, 4, ideal_cell(bits)),)), 8, phasors(16), 4000)
+    share, _, probes = run(method, Rig((Panel(4, 4, ideal_states(bits)),)), 8, phasors(16), 4000)
     assert share > 0.97
     assert {probe.purpose for probe in probes} == {"random"}
 
@@ -68,5 +68,5 @@ def test_best_of_random_returns_its_best_probe():
 @pytest.mark.parametrize(("method", "least"), [("codebook", 0.9), ("row-column", 0.65)])
 @pytest.mark.parametrize(("shape", "bits"), [((8, 12), 1), ((12, 8), 2), ((1, 16), 2)])
 def test_structured_methods_find_a_plane_wave(method, least, shape, bits):
-    panel = Panel(*shape, ideal_cell(bits))
+    panel = Panel(*shape, ideal_states(bits))
     assert run(method, Rig((panel,)), 3, hop(panel, Angle(-37, 14)), None)[0] > least

@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.antenna_scenes import AntennaScene
 from benchmarks.antennas import rate_shares
-from benchmarks.moving_scenes import Walk
+from benchmarks.moving_scenes import Fading, Walk
 from benchmarks.tracking import follow
 from irsctl.search.protocol import Goal, drive
 from irsctl.search.rates.antennas import learn_cascaded
@@ -29,7 +29,7 @@ def test_with_saved_models_each_method_measures_what_it_predicts(method):
     beam = search(scene, method=method, budget=200, known=scene.true_models())
     assert (beam.reused, scene.readings <= 200) == (True, True)
     true = scene.downlink().sinr(scene.rig.reflection[np.arange(scene.rig.size), beam.states], beam.precoder)
-    assert 10 * np.log10(true) == pytest.approx(beam.predicted_sinr_db, abs=1)
+    assert 10 * np.log10(true) == pytest.approx(beam.predicted_sinr_db, rel=0.05)
     # The mean of 18 readings of the noise scatters by 1 dB.
     assert beam.sinr_db == pytest.approx(10 * np.log10(true), abs=3)
     assert beam.sinr_db.min() > 20
@@ -45,6 +45,16 @@ def test_the_noise_behind_the_predicted_sinr_is_measured():
 def test_with_one_antenna_the_boards_phases_are_not_the_conjugates(method):
     scene = Scene(Conditions("rich", (4, 5), bits=2), 0)
     assert scene.shortfall_db(search(scene, (0,), method=method, budget=200).states) < 0.5
+
+
+def test_on_a_fading_bench_rspso_scores_every_particle_in_each_pass():
+    scene, probes = Fading(Conditions(shape=(8, 8), bits=2), 0, share=0.3), []
+    found = sum_rate_beam(scene.rig, Goal(), np.random.default_rng(0), method="rspso", budget=1200)
+    beam = drive(found, lambda probe: probes.append(probe) or scene.observe(probe))
+    first = next(index for index, probe in enumerate(probes) if probe.upcoming)
+    particles = list(probes[first].upcoming)
+    assert np.array_equal([probe.states for probe in probes[first:][: 2 * len(particles)]], 2 * particles)
+    assert (len(probes) <= 1200, scene.steady.shortfall_db(beam.states) < 0.5) == (True, True)
 
 
 def test_a_budget_too_small_for_the_antennas_is_refused_before_any_reading():

@@ -3,6 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
+from irsctl.channel.fading import complex_normal
 from irsctl.solvers.discrete import best_pattern
 
 
@@ -10,17 +11,13 @@ def amplitude(direct, terms, states):
     return np.abs(direct + terms[np.arange(len(terms)), states].sum(axis=-1))
 
 
-def gaussian(rng, *shape):
-    return rng.normal(size=shape) + 1j * rng.normal(size=shape)
-
-
 TABLES = {
-    "arbitrary": lambda rng, n, s: gaussian(rng, n, s),
-    "ideal": lambda rng, n, s: gaussian(rng, n, 1) * np.exp(2j * np.pi * np.arange(s) / s),
-    "ties and zero rows": lambda rng, n, s: np.round(0.6 * gaussian(rng, n, s)),
-    "collinear": lambda rng, n, s: gaussian(rng, n, 1) * rng.integers(-2, 3, (n, s)),
+    "arbitrary": lambda rng, n, s: complex_normal(rng, (n, s)),
+    "ideal": lambda rng, n, s: complex_normal(rng, (n, 1)) * np.exp(2j * np.pi * np.arange(s) / s),
+    "ties and zero rows": lambda rng, n, s: np.round(0.6 * complex_normal(rng, (n, s))),
+    "collinear": lambda rng, n, s: complex_normal(rng, (n, 1)) * rng.integers(-2, 3, (n, s)),
     "equal elements": lambda rng, n, s: np.tile(np.exp(2j * np.pi * np.arange(s) / s), (n, 1)),
-    "tiny": lambda rng, n, s: 1e-30 * gaussian(rng, n, s),
+    "tiny": lambda rng, n, s: 1e-30 * complex_normal(rng, (n, s)),
 }
 
 
