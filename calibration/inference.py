@@ -13,6 +13,7 @@ from calibration.unknowns import Elements, Unknowns
 
 _DRAWS = 24
 _FIRST_NOISE = 0.007  # of the swing
+_ASIDE = 0.2  # of a gain's prior size
 _MOST_DRIFT = 0.01
 _BENDS = (0.015, 0.25)
 _STUDENT_FREEDOM = 4.0
@@ -71,13 +72,15 @@ class Fit:
         return self.residuals / self.gaussian.freedom / self.linear.weight
 
 
-def first_belief(elements: Elements, readings: Readings, lead: int) -> Belief:
+def first_belief(elements: Elements, readings: Readings, lead: int, rng: np.random.Generator) -> Belief:
     """A start that knows only that the pattern of reading `lead` was a strong one."""
     power, count = swing_power(readings), len(readings.values)
     swings = elements.table(elements.declared).take(elements.places(readings.states)) * (elements.weight > 0)
     moving = max(np.mean(np.abs(swings) ** 2 @ elements.weight**2), 1)
     offset = np.sqrt(max(1 - power, 0.1))
     own = swings[lead].conj() * np.clip(abs(readings.values[lead]) - offset, 0, 2) / moving
+    # With two states the swings are real. So is this start, and no step would ever leave that saddle.
+    own = own + 1j * _ASIDE * np.sqrt(power / moving) * elements.weight * rng.standard_normal(elements.size)
     scales = Scales(np.full(len(elements.sizes), power / moving), noise=_FIRST_NOISE * power)
     return Belief.start(Unknowns.start(elements, complex(offset), own), scales, count, power / 2)
 

@@ -23,6 +23,8 @@ _SPENT = "the budget is spent"
 _LITTLE_LEFT = "little is left to gain"
 _FEWEST_TO_STOP = 48  # readings; with fewer, a model may be sure of itself and wrong
 _NULL_WEIGHT = 0.5  # in the probes, against a target's 1
+_AMPLE = 3.5  # readings per element
+_SWEPT_SHARE = 0.72  # of a budget; the last round of sweeps runs on past it
 _ROUGH_MODEL_DB = 1.0
 _WEAK_DB = 1.0
 _MISFIT_NOTE = (
@@ -165,7 +167,9 @@ def _learn(explorer: Explorer, goal: Goal, kept: int) -> Search[tuple[str, list[
     test_at = max(0.7 * survey.budget, 2.5 * survey.rig.size) if survey.budget >= 200 else inf
     reason = _SPENT
     while reason == _SPENT and survey.left > kept:
-        yield from explorer.round(survey.left - kept, beams, sweeps)
+        swept = {user: weight for user, weight in beams.items() if _worth_sweeping(explorer, user)}
+        aimed = {user: weight for user, weight in beams.items() if user not in swept}
+        yield from explorer.round(survey.left - kept, aimed, sweeps | swept)
         if survey.spent >= explorer.most_readings:
             reason = "more readings would add little"
         elif _learned_enough(explorer, goal):
@@ -180,6 +184,18 @@ def _learn(explorer: Explorer, goal: Goal, kept: int) -> Search[tuple[str, list[
             if repeats:
                 return "the model does not fit", repeats
     return reason, []
+
+
+def _worth_sweeping(explorer: Explorer, user: int) -> bool:
+    """With two states, beams at one phase show only half of each gain, and a better phase may go unseen.
+
+    Learning the other half pays only on an ample budget, and where no wave has given it away. The last
+    readings go back to the best phase, so that the model is truest there.
+    """
+    survey, rig = explorer.survey, explorer.survey.rig
+    if rig.levels.max() > 2 or not _AMPLE * rig.size <= survey.budget < inf:
+        return False
+    return rig.size < survey.spent < _SWEPT_SHARE * survey.budget and not explorer.learners[user].locked
 
 
 def _learned_enough(explorer: Explorer, goal: Goal) -> bool:

@@ -1,6 +1,7 @@
 """The end of a search: test the model, polish without it if need be, and verify the winner."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from statistics import median_high, median_low
 
 import numpy as np
 
@@ -8,10 +9,11 @@ from calibration.arrays import Reals, States
 from irsctl.search.learner import Learner
 from irsctl.search.objective import Objective, Solver
 from irsctl.search.protocol import Observation, Search
-from irsctl.search.survey import Survey, powers
+from irsctl.search.survey import Survey, decibels, powers
 
 _REPEATS = (5, 10)  # the second lot is read only if the first makes the model look wrong
 _MISFIT_RATIO = 4.0
+_WILD_DB = 3.0
 _MATERIAL_MISFIT = 0.003  # of the power that the elements swing
 
 
@@ -75,8 +77,17 @@ def verify(survey: Survey, states: States, times: int) -> Search[tuple[States, R
     """The pattern and its (users,) mean power; earlier readings of it stand in if the fresh ones fail."""
     seen = yield from survey.measure(states, "verify", times)
     if seen:
-        return seen[-1].probe.states, survey.mean_power(seen)
+        return seen[-1].probe.states, _mean_without_outlier(powers(seen))
     return states, survey.mean_power([one for one in survey.seen if np.array_equal(one.probe.states, states)])
+
+
+def _mean_without_outlier(power: Reals) -> Reals:
+    """(users,) mean of (M, users) repeats, leaving out one that lies far from others that agree closely."""
+    if len(power) < 3:
+        return power.mean(axis=0)
+    off_db = np.abs(decibels(power) - np.median(decibels(power), axis=0))
+    wild = (off_db > _WILD_DB) & (np.sort(off_db, axis=0)[-2] < _WILD_DB / 10)
+    return np.mean(power, axis=0, where=~wild)
 
 
 def verify_best(
@@ -93,17 +104,18 @@ def verify_best(
     end, each = survey.spent + times, max(times // (len(favourites) + 2), 1)
     results: list[tuple[float, States]] = []
 
-    def race(states: States) -> Search[None]:
+    def race(states: States, median: Callable[[Reals], float]) -> Search[None]:
         if survey.spent + each < end and (seen := (yield from survey.measure(states, "check", each))):
-            results.append((float(np.median(objective.score(powers(seen)))), states))
+            results.append((median(objective.score(powers(seen))), states))
 
+    # Of two readings that disagree, the one counts that keeps a favourite: no lone outlier may unseat it.
     for states in favourites:
-        yield from race(states)
+        yield from race(states, median_high)
     scores = objective.score(powers(earlier))
     rival = earlier[int(scores.argmax())].probe.states
     if results and scores.max() > max(score for score, _ in results) * (1 + 3 * doubt):
         if survey.spent + each < end:
-            yield from race(rival)
+            yield from race(rival, median_low)
         elif np.sum(scores > results[0][0] * (1 + 3 * doubt)) > 1 or survey.rig.size <= len(earlier):
             # No reading is left to confirm it, and a lone high reading may be an outlier.
             results.append((float(scores.max()), rival))

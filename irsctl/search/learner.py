@@ -61,7 +61,8 @@ class Learner:
             self.fit = refine(belief, readings, self.rng, rounds=2)
         elif insist or readings.coherent:
             strongest = int(np.abs(readings.values).argmax())
-            self.fit = refine(first_belief(self.elements, readings, strongest), readings, self.rng, rounds=3)
+            start = first_belief(self.elements, readings, strongest, self.rng)
+            self.fit = refine(start, readings, self.rng, rounds=3)
         if self._leads and self._leads[0].log_odds > _LOCK_LOG_ODDS and self._leads[0].tested:
             before = self.fit
             if self._challenge(self._belief_in(self._leads[0], readings), readings):

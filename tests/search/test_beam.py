@@ -8,7 +8,10 @@ import pytest
 from benchmarks.readings import against_baselines, null, shortfall, switch
 from irsctl.search.beam import find_beam
 from irsctl.search.calibrate import learn_links
-from irsctl.search.protocol import Goal, Observation, drive
+from irsctl.search.finish import verify_best
+from irsctl.search.objective import Objective
+from irsctl.search.protocol import Goal, Observation, Probe, drive
+from irsctl.search.survey import Survey
 from irsctl.studies.scenes import Conditions, Scene, uneven_cell
 
 SMALL = Conditions("rich", (6, 8))
@@ -84,6 +87,31 @@ def test_readings_that_no_linear_model_fits_are_polished_and_announced():
     beam = search(scene, observe=observe, budget=400)
     assert "does not explain" in beam.notes[0]
     assert read[-1] > max(read) - 0.1
+
+
+@pytest.mark.parametrize("error_db", [-12, 12])
+@pytest.mark.parametrize("place", range(8))
+def test_no_outlier_among_the_last_readings_changes_the_result(place, error_db):
+    survey, patterns = Survey(Scene(SMALL, 0).rig, None), np.eye(2, 48, dtype=np.uint8)
+    survey.note(Observation(Probe(patterns[1]), np.array([20.0])))  # the weaker one once read high
+
+    def observe(probe):
+        power_db = (10 if probe.states[0] else 8) + error_db * (survey.spent - 1 == place)
+        return Observation(probe, np.array([power_db], float))
+
+    objective = Objective(Goal(), np.ones(1), np.ones(1))
+    states, power = drive(verify_best(survey, objective, patterns[:1], 8, 0.01), observe)
+    assert (states.tolist(), power) == (patterns[0].tolist(), pytest.approx([10]))
+
+
+def test_a_1_bit_calibration_in_rich_scattering_learns_both_parts_of_each_gain():
+    scene = Scene(Conditions("rich"), 0)
+    found, true = (
+        drive(learn_links(scene.rig, np.random.default_rng(0)), scene.observe).links[0],
+        scene.gains[0],
+    )
+    match = max(abs(found.gains @ true), abs(found.gains @ true.conj()))  # one bit hides conjugation
+    assert match > 0.9 * np.linalg.norm(found.gains) * np.linalg.norm(true)
 
 
 @pytest.mark.parametrize("users", [1, 2])
