@@ -106,7 +106,7 @@ def responsiveness(folder: Path) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--readings", type=int, default=2000, help="in each run of the loop")
-    parser.add_argument("--pairs", type=int, default=5, help="of runs without and with --live")
+    parser.add_argument("--pairs", type=int, default=15, help="of runs without and with --live")
     arguments = parser.parse_args()
     os.environ.setdefault("QT_QPA_PLATFORM", "offscreen")
     os.environ.pop("IRSCTL_RUNS", None)

@@ -12,6 +12,7 @@ from pathlib import Path
 
 LAST_IMAGE = "live.png"
 _LAST_READ_S = 2.0
+_NICENESS = 5  # where cores are few, the loop comes first
 
 
 def _take(descriptor: int) -> int:
@@ -45,6 +46,8 @@ def main(folder: Path, editable: bool) -> None:
     finished = threading.Event()
     threading.Thread(target=_follow_parent, args=(from_parent, finished), daemon=True).start()
     sys.excepthook = _fail
+    if sys.platform != "win32":
+        os.nice(_NICENESS)
 
     # Only now: Qt takes a second to load, and the parent may die meanwhile.
     from PySide6.QtCore import QTimer
