@@ -28,6 +28,8 @@ def _draw_plane(axes: Axes, survey: CellSurvey) -> None:
 def _draw_sweeps(magnitude: Axes, phase: Axes, loss: Axes, survey: CellSurvey) -> None:
     gigahertz, working = survey.sweep_hz / 1e9, (survey.frequency_hz or 0) / 1e9
     lines = magnitude.plot(gigahertz, magnitude_db(survey.sweep))
+    low_db, high_db = magnitude.get_ylim()
+    magnitude.set_ylim(low_db - 0.5, high_db + 0.5)  # or a flat response would show its rounding
     if len(lines) <= _MOST_LABELS:
         add_legend(magnitude, lines, [f"state {n}" for n in range(len(lines))], ncols=1 + len(lines) // 5)
     # Unwrapped, and turned so that the curves pass through the phases of the printed table.
