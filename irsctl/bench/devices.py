@@ -4,6 +4,7 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Any, Generic, TypeVar
 
 from drivers.interfaces import (
@@ -101,10 +102,10 @@ def room_of(bench: Bench) -> Room:
 def _build(bench: Bench, users: Sequence[str], transmit: bool) -> Devices:
     shared: Shared = {}
     context = {"frequency_hz": bench.frequency_hz, "shared": shared}
-    room = room_of(bench) if bench.simulated else None
+    room = cache(lambda: room_of(bench))  # one for all sim devices, and none without them
 
     def connection(spec: DeviceSpec[Any], **shape: int) -> Connection[Any]:
-        simulated = {"room": room, "name": spec.name} if spec.simulated else {}
+        simulated = {"room": room(), "name": spec.name} if spec.simulated else {}
         return Connection(spec, spec.build(**context, **simulated, **shape))
 
     return Devices(
