@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from irsctl.channel.fading import complex_normal
+from irsctl.channel.fading import aged, complex_normal
 from irsctl.channel.geometry import direction, element_positions
 from irsctl.search.protocol import Observation, Probe
 from irsctl.studies.scenes import Conditions, Scene
@@ -64,11 +64,9 @@ class Drift(MovingScene):
         self._rng, self._kept = np.random.default_rng([seed, 1]), np.exp(-1 / memory)
 
     def step(self) -> None:
-        new = np.sqrt(1 - self._kept**2)
-        self.gains = self._kept * self.gains + new * complex_normal(self._rng, self.gains.shape)
-        self.direct = self._kept * self.direct + new * self.conditions.direct * complex_normal(
-            self._rng, (1,)
-        )
+        size = self.conditions.direct
+        self.gains = aged(self.gains, self._kept, self._rng)
+        self.direct = size * aged(self.direct / size, self._kept, self._rng)
 
 
 class Fading(MovingScene):
