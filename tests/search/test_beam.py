@@ -104,14 +104,21 @@ def test_no_outlier_among_the_last_readings_changes_the_result(place, error_db):
     assert (states.tolist(), power) == (patterns[0].tolist(), pytest.approx([10]))
 
 
+def likeness(link, scene):
+    found, true = link.gains, scene.gains[0]
+    match = max(abs(found @ true), abs(found @ true.conj()))  # one bit hides conjugation
+    return match / (np.linalg.norm(found) * np.linalg.norm(true))
+
+
 def test_a_1_bit_calibration_in_rich_scattering_learns_both_parts_of_each_gain():
     scene = Scene(Conditions("rich"), 0)
-    found, true = (
-        drive(learn_links(scene.rig, np.random.default_rng(0)), scene.observe).links[0],
-        scene.gains[0],
-    )
-    match = max(abs(found.gains @ true), abs(found.gains @ true.conj()))  # one bit hides conjugation
-    assert match > 0.9 * np.linalg.norm(found.gains) * np.linalg.norm(true)
+    learned = drive(learn_links(scene.rig, np.random.default_rng(0)), scene.observe)
+    assert likeness(learned.links[0], scene) > 0.9
+
+
+def test_so_does_a_beam_on_an_ample_budget():
+    scene = Scene(Conditions("rich", direct=8, snr_db=25), 0)
+    assert likeness(search(scene, budget=1024).links[0], scene) > 0.9
 
 
 @pytest.mark.parametrize("users", [1, 2])

@@ -14,7 +14,7 @@ def amplitude(direct, terms, states):
 TABLES = {
     "arbitrary": lambda rng, n, s: complex_normal(rng, (n, s)),
     "ideal": lambda rng, n, s: complex_normal(rng, (n, 1)) * np.exp(2j * np.pi * np.arange(s) / s),
-    "ties and zero rows": lambda rng, n, s: np.round(0.6 * complex_normal(rng, (n, s))),
+    "ties and zero rows": lambda rng, n, s: np.round(0.6 * np.sqrt(2) * complex_normal(rng, (n, s))),
     "collinear": lambda rng, n, s: complex_normal(rng, (n, 1)) * rng.integers(-2, 3, (n, s)),
     "equal elements": lambda rng, n, s: np.tile(np.exp(2j * np.pi * np.arange(s) / s), (n, 1)),
     "tiny": lambda rng, n, s: 1e-30 * complex_normal(rng, (n, s)),
