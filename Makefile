@@ -7,7 +7,7 @@ PYTHON_PACKAGES := python3 python3-venv
 FIRMWARE_PACKAGES := gcc libc6-dev gcc-avr avr-libc libsimavr-dev libelf-dev arduino-builder arduino-core-avr \
 	iverilog yosys
 TEST_PACKAGES := git libiio0 libegl1 libgl1 libxkbcommon0 libdbus-1-3 libfontconfig1 libglib2.0-0 \
-	fonts-dejavu-core
+	fonts-dejavu-core libhamlib-utils nec2c
 
 .PHONY: demo test test-firmware lint clean
 

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.antenna_scenes import AntennaScene
 from irsctl.search.protocol import Goal, drive
 from irsctl.search.rates.sum_rate import sum_rate_beam
-from irsctl.solvers.sum_rate import maximise_rate
+from irsctl.sim.antenna_scenes import AntennaScene
+from irsctl.solvers.slot.sum_rate import maximise_rate
 
 CASES: dict[str, dict[str, Any]] = {
     "line of sight, 1 bit": {},

@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from calibration.log import Log, LoggedSurface, LogOptions
-from calibration.patterns import pattern_to_hex
 from irsctl.runs.logs import read_log
-from irsctl.search.offline import fit_log
+from irsctl.search.adaptive.offline import fit_log
 from irsctl.search.protocol import Probe
-from irsctl.studies.scenes import Conditions, Scene, uneven_cell
+from irsctl.sim.scenes import Conditions, Scene, uneven_cell
+from irsctl_calibration.io.patterns import pattern_to_hex
+from irsctl_calibration.logs.log import Log, LoggedSurface, LogOptions
 
 
 def random_log(scene: Scene, rows: int) -> Log:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from calibration.health import Verdict
-from irsctl.search.calibrate import learn_links
-from irsctl.search.health import map_elements
+from irsctl.search.adaptive.calibrate import learn_links
+from irsctl.search.adaptive.health import map_elements
 from irsctl.search.protocol import drive
-from irsctl.studies.scenes import Conditions, Scene
+from irsctl.sim.scenes import Conditions, Scene
+from irsctl_calibration.health.element_map import Verdict
 
 CASES: dict[str, dict[str, Any]] = {
     "line of sight, 1 bit": {},

@@ -12,9 +12,9 @@ import tempfile
 import time
 from pathlib import Path
 
-from irsctl.bench.emulation import emulating
-from irsctl.bench.file import parse_bench
+from irsctl.config.file import parse_bench
 from irsctl.runs.store import load_run
+from irsctl.sim.emulation import emulating
 
 BENCH = """
 frequency_hz = 3.5e9

@@ -14,8 +14,8 @@ import numpy as np
 from PySide6.QtCore import QTimer
 from PySide6.QtWidgets import QApplication
 
-from irsctl.plots.history import History
-from irsctl.plots.window import RunWindow
+from irsctl.plots.live.history import History
+from irsctl.plots.live.window import RunWindow
 from irsctl.runs.entries import Measured, Start, SurfaceInfo, encode
 from irsctl.runs.reader import RECORD
 

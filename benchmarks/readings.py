@@ -14,11 +14,11 @@ from itertools import product
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from irsctl.search.baselines import BASELINES
-from irsctl.search.beam import find_beam
-from irsctl.search.calibrate import learn_links
+from irsctl.search.adaptive.beam import find_beam
+from irsctl.search.adaptive.calibrate import learn_links
+from irsctl.search.baselines.methods import BASELINES
 from irsctl.search.protocol import Goal, drive
-from irsctl.studies.scenes import Conditions, Scene, uneven_cell
+from irsctl.sim.scenes import Conditions, Scene, uneven_cell
 
 SIGHT, RICH = Conditions("line-of-sight"), Conditions("rich")
 KINDS = {"sight": SIGHT, "rich": RICH}

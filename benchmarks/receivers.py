@@ -7,10 +7,10 @@ from contextlib import closing
 import adi
 import pyvisa
 
-from drivers.emulators.iiod import PlutoEmulator
-from drivers.emulators.scpi import ScpiEmulator
-from drivers.pluto.receiver import PlutoReceiver
-from drivers.visa.receiver import VisaReceiver
+from irsctl_drivers.emulators.iiod import PlutoEmulator
+from irsctl_drivers.emulators.scpi import ScpiEmulator
+from irsctl_drivers.pluto.receiver import PlutoReceiver
+from irsctl_drivers.visa.receiver import VisaReceiver
 
 _FREQUENCY_HZ = 3.5e9
 _READINGS = 2000

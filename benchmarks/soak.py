@@ -17,15 +17,15 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-from drivers.emulators.faults import Faults
 from irsctl.bench.devices import connected
-from irsctl.bench.emulation import Choices, emulating, fault_rates
-from irsctl.bench.file import parse_bench
-from irsctl.bench.room import Room
-from irsctl.bench.session import Onlooker, new_session, start_line
+from irsctl.bench.recording import RunCallbacks, new_recording, start_line
+from irsctl.config.file import parse_bench
 from irsctl.runs.entries import Measured
 from irsctl.runs.listing import describe_run
 from irsctl.search.protocol import Rig
+from irsctl.sim.emulation import Choices, emulating, fault_rates
+from irsctl.sim.room import Room
+from irsctl_drivers.emulators.faults import Faults
 
 BENCH = """
 frequency_hz = 3.5e9
@@ -74,20 +74,22 @@ def soak(patterns: int, rate: float, seed: int = 0) -> dict:
         witness, bench, wrong = Witness(emulation.room), parse_bench(emulation.text, None), 0
         with connected(bench, "soak", bench.user_names) as devices:
             devices.require_all()
-            with new_session(devices, start_line(devices, "soak", {"seed": seed}), Onlooker()) as session:
+            with new_recording(
+                devices, start_line(devices, "soak", {"seed": seed}), RunCallbacks()
+            ) as recording:
                 rig = Rig(bench.layout.panels)
                 for count in range(1, patterns + 1):
-                    measured = session.loop.measure(bench.layout.expand(rig.random_states(rng)), "random")
+                    measured = recording.loop.measure(bench.layout.expand(rig.random_states(rng)), "random")
                     wrong += not witness.agrees(measured)
                     if count % max(patterns // 10, 1) == 0:
                         memory_mb.append(psutil.Process().memory_info().rss / 1e6)
                         print(f"{count} patterns, {wrong} wrong, {memory_mb[-1]:.1f} MB", file=sys.stderr)
     return {
-        "recorded": describe_run(session.recorder.folder)["readings"],
+        "recorded": describe_run(recording.recorder.folder)["readings"],
         "wrong": wrong,
         "faults injected": faults.fired.total(),
         "kinds injected": len(faults.fired),
-        "faults recovered from": session.loop.recovery.faults,
+        "faults recovered from": recording.loop.recovery.faults,
         "memory at the end over memory at a tenth": round(memory_mb[-1] / memory_mb[0], 3),
     }
 

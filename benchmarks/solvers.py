@@ -9,11 +9,11 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.textbook_ao import textbook_ao
 from irsctl.channel.fading import complex_normal
-from irsctl.solvers.fading_link import FadingLink
-from irsctl.solvers.problem import Downlink
-from irsctl.solvers.sum_rate import _unit_link, maximise_rate
-from irsctl.solvers.two_timescale import plan_frame
-from irsctl.studies.scenarios import fading_street
+from irsctl.sim.street import fading_street
+from irsctl.solvers.frame.fading_link import FadingLink
+from irsctl.solvers.frame.two_timescale import plan_frame
+from irsctl.solvers.slot.problem import Downlink
+from irsctl.solvers.slot.sum_rate import _unit_link, maximise_rate
 
 ANTENNAS, USERS = 8, 4
 

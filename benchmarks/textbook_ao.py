@@ -8,11 +8,11 @@ has an inner problem that is scaled, started warm and ended early.
 import numpy as np
 import pymanopt
 
-from calibration.arrays import Complexes
-from irsctl.solvers import joint
-from irsctl.solvers.alternating import precoder_step, reflection_quadratic
-from irsctl.solvers.duality import downlink_precoder
-from irsctl.solvers.problem import UnitLink
+from irsctl.solvers.slot import joint
+from irsctl.solvers.slot.alternating import precoder_step, reflection_quadratic
+from irsctl.solvers.slot.duality import downlink_precoder
+from irsctl.solvers.slot.problem import UnitLink
+from irsctl_units.arrays import Complexes
 
 MAX_ROUNDS = 200
 MAX_INNER_STEPS = 30

@@ -7,11 +7,11 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.moving_scenes import Drift, MovingScene, Walk
-from irsctl.search.beam import find_beam
+from irsctl.search.adaptive.beam import find_beam
 from irsctl.search.protocol import Goal, drive
 from irsctl.search.tracking.tracker import track
-from irsctl.studies.scenes import Conditions
+from irsctl.sim.moving_scenes import Drift, MovingScene, Walk
+from irsctl.sim.scenes import Conditions
 
 _SCORED_EVERY = 7
 

@@ -8,6 +8,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ["QT_QPA_PLATFORM"] = "offscreen"
 
+import numpy as np
 import pytest
 from hypothesis import settings
 from typer.testing import CliRunner
@@ -19,6 +20,37 @@ settings.load_profile("seeded")
 
 ROOT = Path(__file__).parent.parent
 SAMPLES = ROOT / "tests" / "samples"
+
+
+class _ShiftedSeeds:
+    """Stands in for `numpy.random.default_rng`, and adds an offset to every seed."""
+
+    def __init__(self, offset):
+        self.offset, self._default_rng = offset, np.random.default_rng
+
+    def __call__(self, seed=None):
+        if isinstance(seed, int | np.integer):
+            seed = int(seed) + self.offset
+        elif isinstance(seed, list | tuple):
+            seed = [int(seed[0]) + self.offset, *seed[1:]]
+        return self._default_rng(seed)
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--seed-offset", type=int, default=0, help="Shift every seed, to find tests that rest on a lucky one."
+    )
+
+
+def pytest_configure(config):
+    if offset := config.getoption("--seed-offset"):
+        np.random.default_rng = _ShiftedSeeds(offset)
+
+
+@pytest.fixture(autouse=True)
+def _fixed_seed(request, monkeypatch):
+    if request.node.get_closest_marker("fixed_seed") and isinstance(np.random.default_rng, _ShiftedSeeds):
+        monkeypatch.setattr(np.random.default_rng, "offset", 0)
 
 
 @pytest.fixture(autouse=True)

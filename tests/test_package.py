@@ -5,8 +5,6 @@ import sys
 import zipfile
 from pathlib import Path
 
-import pytest
-
 import irsctl
 from tests.conftest import ROOT
 
@@ -41,21 +39,6 @@ def test_the_main_job_loads_no_extra():
     assert not loaded & {"adi", "iio", "pyvisa", "PySide6", "cvxpy", "distributed", "matplotlib", "skrf"}
 
 
-@pytest.mark.parametrize("shadow", ["drivers.py", "calibration/__init__.py"])
-def test_a_users_module_that_hides_ours_is_named(shadow):
-    Path(shadow).parent.mkdir(exist_ok=True)
-    Path(shadow).write_text("")
-    culprit = str(Path(shadow.removesuffix("/__init__.py")).absolute())
-    assert culprit in python("-c", "import irsctl; irsctl.optimize").stderr.splitlines()[-1]
-    ran = python("-m", "irsctl", "check")
-    assert (ran.returncode, culprit in ran.stderr) == (2, True)
-
-
-def test_a_folder_of_data_with_the_same_name_hides_nothing():
-    Path("calibration").mkdir()
-    assert python("-c", "import irsctl; irsctl.optimize").returncode == 0
-
-
 def test_every_public_name_is_documented():
     manual = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
     for name in set(irsctl.__all__) - {"__version__"}:
@@ -71,4 +54,4 @@ def test_the_wheel_holds_all_that_the_main_job_needs(tmp_path):
     script = "import irsctl; print(irsctl.__file__, irsctl.beam('user2', budget=16)['readings'])"
     ran = python("-c", script, env=os.environ | {"PYTHONPATH": "installed"})
     assert "installed" in ran.stdout, ran.stderr
-    assert list(Path("installed/drivers/visa").rglob("*.toml"))
+    assert list(Path("installed/irsctl_drivers/visa").rglob("*.toml"))

@@ -4,10 +4,13 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from functools import cache
 from typing import Any, Generic, TypeVar
 
-from drivers.interfaces import (
+from irsctl.bench.locks import holding
+from irsctl.bench.signals import interruptible, uninterrupted
+from irsctl.config.file import BenchFile
+from irsctl.config.validation import DeviceSpec
+from irsctl_drivers.interfaces import (
     Device,
     DeviceError,
     Identity,
@@ -17,12 +20,8 @@ from drivers.interfaces import (
     Surface,
     Transmitter,
 )
-from irsctl.bench.file import Bench
-from irsctl.bench.locks import holding
-from irsctl.bench.room import Room
-from irsctl.bench.signals import interruptible, uninterrupted
-from irsctl.bench.validation import DeviceSpec
 
+BENCH_FILE = "bench file"  # the key in `shared` under which the sim drivers find their room's description
 _SILENCE_PATIENCE_S = 3.0
 
 Driver = TypeVar("Driver", bound=Device, covariant=True)
@@ -44,7 +43,7 @@ class Connection(Generic[Driver]):
 class Devices:
     """The devices that one command uses."""
 
-    bench: Bench
+    bench: BenchFile
     surfaces: list[Connection[Surface]]
     receivers: list[Connection[Receiver]]
     transmitter: Connection[Transmitter] | None
@@ -94,19 +93,13 @@ class Devices:
             raise kind(message) from failed[0].fault
 
 
-def room_of(bench: Bench) -> Room:
-    antennas = bench.transmitter.options.get("antennas", 1) if bench.transmitter else None
-    return Room(bench.room, bench.layout, bench.user_names, antennas, bench.folder)
-
-
-def _build(bench: Bench, users: Sequence[str], transmit: bool) -> Devices:
-    shared: Shared = {}
+def _build(bench: BenchFile, users: Sequence[str], transmit: bool) -> Devices:
+    shared: Shared = {BENCH_FILE: bench}
     context = {"frequency_hz": bench.frequency_hz, "shared": shared}
-    room = cache(lambda: room_of(bench))  # one for all sim devices, and none without them
 
     def connection(spec: DeviceSpec[Any], **shape: int) -> Connection[Any]:
-        simulated = {"room": room(), "name": spec.name} if spec.simulated else {}
-        return Connection(spec, spec.build(**context, **simulated, **shape))
+        named = {"name": spec.name} if spec.simulated else {}
+        return Connection(spec, spec.build(**context, **named, **shape))
 
     return Devices(
         bench,
@@ -127,7 +120,7 @@ def _close(connections: list[Connection[Device]]) -> None:
 
 @contextmanager
 def connected(
-    bench: Bench, command: str, users: Sequence[str] = (), transmit: bool = True
+    bench: BenchFile, command: str, users: Sequence[str] = (), transmit: bool = True
 ) -> Iterator[Devices]:
     """Lock and open the surfaces, `users` and the transmitter. Nothing is transmitted yet.
 

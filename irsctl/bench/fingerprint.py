@@ -2,9 +2,9 @@
 
 import hashlib
 
-from drivers.interfaces import Device
 from irsctl.bench.devices import Connection, Devices
 from irsctl.runs.calibrations import Setup
+from irsctl_drivers.interfaces import Device
 
 
 def _digest(content: bytes) -> str:

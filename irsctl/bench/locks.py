@@ -9,7 +9,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from drivers.interfaces import DeviceError
+from irsctl_drivers.interfaces import DeviceError
 
 
 def _lock(address: str) -> FileLock:

@@ -7,16 +7,16 @@ from typing import Literal
 
 import numpy as np
 
-from calibration.arrays import Complexes, Reals, States
-from calibration.link import pairs
-from drivers.interfaces import NO_TONE, DeviceError, PatternTable, Reading, Receiver
 from irsctl.bench.controls import Controls
 from irsctl.bench.devices import Connection, Devices
 from irsctl.bench.recovery import Recovery, blaming
-from irsctl.bench.survey import HORIZON_S, NO_TONE_PROBLEM, Survey, Timing
+from irsctl.bench.timing import HORIZON_S, NO_TONE_PROBLEM, Timing, TimingSurvey
 from irsctl.runs.entries import Event, Measured
 from irsctl.runs.writer import Recorder
 from irsctl.search.protocol import Observation, Probe
+from irsctl_calibration.model.link import pairs
+from irsctl_drivers.interfaces import NO_TONE, DeviceError, PatternTable, Reading, Receiver
+from irsctl_units.arrays import Complexes, Reals, States
 
 _SILENT_PATTERNS = 16  # with no tone in so many, there is none
 
@@ -70,7 +70,7 @@ class Loop:
         bench = devices.bench
         instant = all(surface.simulated for surface in bench.surfaces) and not bench.room.settle_s
         self.devices, self.layout = devices, bench.layout
-        self.survey = Survey(timing or stated_timing(devices), thorough, 0.0 if instant else HORIZON_S)
+        self.survey = TimingSurvey(timing or stated_timing(devices), thorough, 0.0 if instant else HORIZON_S)
         self.controls = controls or Controls()
         self.recovery = Recovery(self.log, self.controls, bench.patience_s)
         self.readings = 0

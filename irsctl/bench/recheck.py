@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.arrays import Flags, Reals
 from irsctl.bench.loop import Loop
 from irsctl.runs.entries import Measured
+from irsctl_units.arrays import Flags, Reals
 
 RECHECK = "recheck"  # the purpose of these readings; no strategy sees them
 _REPEATS = 5

@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Literal, TypeVar
 
-from drivers.interfaces import Device, DeviceError
 from irsctl.bench.controls import Controls
 from irsctl.bench.devices import Connection
+from irsctl_drivers.interfaces import Device, DeviceError
 
 _MAX_FAULTS = 8  # of one device on one pattern
 _LONGEST_PAUSE_S = 1.0

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from irsctl.channel.arrays import Complexes, Reals
+from irsctl_units.arrays import Complexes, Reals
 
 
 def effective_channel(G: Complexes, Hr: Complexes, Hd: Complexes, reflection: Complexes) -> Complexes:

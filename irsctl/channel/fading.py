@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import j0
 
-from irsctl.channel.arrays import Complexes
+from irsctl_units.arrays import Complexes
 
 
 def complex_normal(rng: np.random.Generator, shape: tuple[int, ...]) -> Complexes:

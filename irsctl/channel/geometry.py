@@ -6,7 +6,7 @@ A wave that travels a distance d carries exp(-j 2 pi d / wavelength).
 
 import numpy as np
 
-from irsctl.channel.arrays import Complexes, Reals
+from irsctl_units.arrays import Complexes, Reals
 
 
 def element_positions(rows: int, columns: int, pitch: tuple[float, float]) -> Reals:

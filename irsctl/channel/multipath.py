@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from irsctl.channel.arrays import Complexes
 from irsctl.channel.fading import complex_normal
 from irsctl.channel.geometry import planar_response
+from irsctl_units.arrays import Complexes
 
 
 def saleh_valenzuela(

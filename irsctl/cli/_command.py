@@ -12,7 +12,6 @@ from typing import Annotated, Any
 import typer
 
 from irsctl._plain import plain
-from irsctl._shadowing import refuse_shadows
 
 DEVICE_FAULT, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
@@ -48,7 +47,7 @@ def _explain(error: BaseException) -> tuple[str, int]:
         return "interrupted.", INTERRUPTED
     if isinstance(error, ValueError | ImportError):
         return str(error), BAD_INPUT
-    from drivers.interfaces import DeviceError, SetupError
+    from irsctl_drivers.interfaces import DeviceError, SetupError
 
     if isinstance(error, DeviceError):
         return str(error), BAD_INPUT if isinstance(error, SetupError) else DEVICE_FAULT
@@ -72,7 +71,6 @@ def command(function: Callable[..., Output]) -> Callable[..., None]:
     @functools.wraps(function)
     def run(*, as_json: bool, debug: bool, **arguments: Any) -> None:
         try:
-            refuse_shadows()
             output = function(**arguments)
         except (Exception, KeyboardInterrupt) as error:
             output = _failure(error, debug)

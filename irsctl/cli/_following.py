@@ -4,17 +4,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 
-from irsctl.bench.session import Onlooker
+from irsctl.bench.recording import RunCallbacks
 from irsctl.cli._console import progress, tell
 
 
 @contextmanager
-def following(live: bool, editable: bool = False) -> Iterator[Onlooker]:
+def following(live: bool, editable: bool = False) -> Iterator[RunCallbacks]:
     """A live view, or else a count of the readings."""
     if live:
-        from irsctl.plots.live import live_view
+        from irsctl.plots.live.view import live_view
 
-        yield Onlooker(watch=partial(live_view, say=tell, editable=editable))
+        yield RunCallbacks(watch=partial(live_view, say=tell, editable=editable))
     else:
         with progress("readings") as update:
-            yield Onlooker(progress=update)
+            yield RunCallbacks(progress=update)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from rich.table import Table
 
-from irsctl.plots.terminal_pattern import draw_pattern
+from irsctl.plots.live.terminal_pattern import draw_pattern
 
 Summary = dict[str, Any]
 

@@ -17,10 +17,10 @@ def apply(
 
     Example: irsctl apply 0xFF00FF00FF00FF00FF00FF00FF00FF00FF00FF00FF00FF00FF00FF00FF00FF00
     """
-    from irsctl.bench.file import load_bench
-    from irsctl.bench.manual import apply_patterns
-    from irsctl.bench.pattern_source import named_patterns
     from irsctl.cli._summaries import drawn, heading
+    from irsctl.config.file import load_bench
+    from irsctl.jobs.manual import apply_patterns
+    from irsctl.jobs.pattern_source import named_patterns
 
     loaded = load_bench(bench)
     summary = apply_patterns(loaded, named_patterns(pattern, loaded.layout, surface))

@@ -36,13 +36,13 @@ def beam(
 
     Example: irsctl beam --target user2
     """
-    from irsctl.bench.beam import BeamJob
-    from irsctl.bench.file import load_bench
-    from irsctl.bench.job import run_job
     from irsctl.cli._following import following
     from irsctl.cli._summaries import beam_summary
+    from irsctl.config.file import load_bench
+    from irsctl.jobs.beam import BeamJob
+    from irsctl.jobs.job import run_job
 
     job = BeamJob(budget, seed, target or [], null or [], method, weight or None, objective, fresh)
-    with following(live) as onlooker:
-        summary = run_job(job, load_bench(bench), onlooker)
+    with following(live) as callbacks:
+        summary = run_job(job, load_bench(bench), callbacks)
     return Output(summary, beam_summary(summary))

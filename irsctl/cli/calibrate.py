@@ -19,12 +19,12 @@ def calibrate(
 
     Example: irsctl calibrate
     """
-    from irsctl.bench.calibrate import CalibrateJob
-    from irsctl.bench.file import load_bench
-    from irsctl.bench.job import run_job
     from irsctl.cli._following import following
     from irsctl.cli._summaries import calibrate_summary
+    from irsctl.config.file import load_bench
+    from irsctl.jobs.calibrate import CalibrateJob
+    from irsctl.jobs.job import run_job
 
-    with following(live) as onlooker:
-        summary = run_job(CalibrateJob(budget, seed, elements), load_bench(bench), onlooker)
+    with following(live) as callbacks:
+        summary = run_job(CalibrateJob(budget, seed, elements), load_bench(bench), callbacks)
     return Output(summary, calibrate_summary(summary))

@@ -9,7 +9,7 @@ from irsctl.cli._command import Output
 from irsctl.cli._options import BenchFile
 
 if TYPE_CHECKING:
-    from calibration.cell_survey import CellSurvey
+    from irsctl_calibration.cells.summary import CellSurvey
 
 _SWEEP_ROWS = 9
 _MOST_SWEPT_STATES = 4
@@ -63,9 +63,9 @@ def cell(
     """
     from dataclasses import replace
 
-    from calibration.cell_survey import survey_cell
-    from calibration.units import parse_frequency
-    from irsctl.bench.cells import bench_cell, given_cell
+    from irsctl.config.cells import bench_cell, given_cell
+    from irsctl_calibration.cells.summary import survey_cell
+    from irsctl_units.frequency import parse_frequency
 
     options = {
         "impedances_ohm": impedance,
@@ -140,7 +140,7 @@ def _sweep_table(sweep: dict[str, Any], states: int) -> str:
 
 
 def _describe(survey: "CellSurvey", data: dict[str, Any], margin_db: float) -> list[str]:
-    from calibration.units import format_frequency
+    from irsctl_units.frequency import format_frequency
 
     at = f" at {format_frequency(survey.frequency_hz)}" if survey.frequency_hz else ""
     which = "The states" if survey.cell.states == 2 else "The nearest two states"

@@ -9,10 +9,10 @@ def check(bench: BenchFile = None) -> Output:
 
     Example: irsctl check
     """
-    from irsctl.bench.check import check_bench
-    from irsctl.bench.file import load_bench
     from irsctl.cli._console import progress
     from irsctl.cli._summaries import heading, notes, survey_table, table
+    from irsctl.config.file import load_bench
+    from irsctl.jobs.check import check_bench
 
     with progress("readings") as update:
         found = check_bench(load_bench(bench), update)

@@ -39,12 +39,12 @@ def emulate(
 
     Example: irsctl emulate --faults 0.01 --duration 1
     """
-    from drivers.emulators.faults import Faults
-    from irsctl.bench.emulation import FAULTS, Choices, fault_rates
-    from irsctl.bench.file import load_bench
-    from irsctl.bench.serving import serve_bench
     from irsctl.cli._console import tell
     from irsctl.cli._summaries import table
+    from irsctl.config.file import load_bench
+    from irsctl.sim.emulation import FAULTS, Choices, fault_rates
+    from irsctl.sim.serving import serve_bench
+    from irsctl_drivers.emulators.faults import Faults
 
     if list_faults:
         return Output({"faults": FAULTS}, [table(["fault", "what happens"], FAULTS.items())])

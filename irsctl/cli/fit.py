@@ -12,9 +12,9 @@ from irsctl.cli._command import Output
 from irsctl.cli._options import Seed
 
 if TYPE_CHECKING:
-    from calibration.groups import Groups
-    from calibration.log import Log
-    from irsctl.search.offline import LogFit
+    from irsctl.search.adaptive.offline import LogFit
+    from irsctl_calibration.logs.groups import Groups
+    from irsctl_calibration.logs.log import Log
 
 _POOR_FIT = 0.6  # of the readings' own spread
 
@@ -56,11 +56,11 @@ def fit(
     import numpy as np
     from threadpoolctl import threadpool_limits
 
-    from calibration.log import LogOptions
-    from calibration.patterns import check_pattern_path, parse_shape, write_pattern
     from irsctl.cli._console import progress
     from irsctl.runs.logs import read_log
-    from irsctl.search.offline import fit_log
+    from irsctl.search.adaptive.offline import fit_log
+    from irsctl_calibration.io.patterns import check_pattern_path, parse_shape, write_pattern
+    from irsctl_calibration.logs.log import LogOptions
 
     if out:
         check_pattern_path(out)
@@ -93,8 +93,8 @@ def _require_alike(log: Log, other: Log) -> None:
 def _summary(log: Log, found: LogFit, other: Log | None) -> dict[str, Any]:
     import numpy as np
 
-    from calibration.patterns import pattern_to_hex
-    from irsctl.search.offline import errors_db, rms
+    from irsctl.search.adaptive.offline import errors_db, rms
+    from irsctl_calibration.io.patterns import pattern_to_hex
 
     link, groups, notes = found.link, found.groups, list(log.notes)
     check_rms_db, check_rows = found.held_out_rms_db, found.held_out_rows

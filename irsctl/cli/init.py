@@ -15,8 +15,8 @@ def init(
 
     Example: irsctl init
     """
-    from calibration.atomic import save_text
-    from irsctl.bench.file import builtin_text
+    from irsctl.config.file import builtin_text
+    from irsctl_calibration.io.atomic import save_text
 
     path = file or bench or Path("bench.toml")
     if path.exists() and not force:

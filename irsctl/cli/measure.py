@@ -17,9 +17,9 @@ def measure(
 
     Example: irsctl measure --user user2
     """
-    from irsctl.bench.file import load_bench
-    from irsctl.bench.manual import measure_once
     from irsctl.cli._summaries import heading, notes, powers
+    from irsctl.config.file import load_bench
+    from irsctl.jobs.manual import measure_once
 
     summary = measure_once(load_bench(bench), user or [], count)
     return Output(summary, [*heading(summary), *powers(summary), *notes(summary)])

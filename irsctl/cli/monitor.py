@@ -9,11 +9,11 @@ def monitor(
 
     Example: irsctl monitor --duration 2
     """
-    from irsctl.bench.file import load_bench
-    from irsctl.bench.watching import monitor_bench
     from irsctl.cli._following import following
     from irsctl.cli._summaries import monitor_summary
+    from irsctl.config.file import load_bench
+    from irsctl.jobs.watching import monitor_bench
 
-    with following(live=True, editable=True) as onlooker:
-        summary = monitor_bench(load_bench(bench), user or [], duration, interval, onlooker)
+    with following(live=True, editable=True) as callbacks:
+        summary = monitor_bench(load_bench(bench), user or [], duration, interval, callbacks)
     return Output(summary, monitor_summary(summary))

@@ -18,12 +18,12 @@ def resume(
 
     Example: irsctl beam --target user2 --budget 64 && irsctl resume
     """
-    from irsctl.bench.resume import resume_run
     from irsctl.cli._following import following
     from irsctl.cli._summaries import beam_summary, calibrate_summary
+    from irsctl.jobs.resume import resume_run
     from irsctl.runs.store import find_run, run_folders
 
     folder = find_run(run, bench if bench and run_folders(bench) else None)
-    with following(live) as onlooker:
-        command, summary = resume_run(folder, bench, onlooker)
+    with following(live) as callbacks:
+        command, summary = resume_run(folder, bench, callbacks)
     return Output(summary, beam_summary(summary) if command == "beam" else calibrate_summary(summary))

@@ -7,9 +7,9 @@ def safe(bench: BenchFile = None) -> Output:
 
     Example: irsctl safe
     """
-    from irsctl.bench.file import load_bench
-    from irsctl.bench.manual import make_safe
     from irsctl.cli._summaries import heading
+    from irsctl.config.file import load_bench
+    from irsctl.jobs.manual import make_safe
 
     summary = make_safe(load_bench(bench))
     shown = [*heading(summary), *(f"{place}: off" for place in summary["off"])]

@@ -12,8 +12,8 @@ from irsctl.cli._command import Output
 from irsctl.cli._options import Seed
 
 if TYPE_CHECKING:
-    from calibration.arrays import Complexes
-    from calibration.channel_file import Channels
+    from irsctl_calibration.io.channel_file import Channels
+    from irsctl_units.arrays import Complexes
 
 _EXAMPLE = "example"
 
@@ -62,9 +62,9 @@ def solve(
     import numpy as np
     from threadpoolctl import threadpool_limits
 
-    from calibration.array_files import check_arrays_path, save_arrays
     from irsctl.cli._console import progress
     from irsctl.solvers.batch import solve_each
+    from irsctl_calibration.io.array_files import check_arrays_path, save_arrays
 
     if save:
         check_arrays_path(save)
@@ -103,15 +103,15 @@ def solve(
 
 
 def _channels(file: Path) -> Channels:
-    from calibration.channel_file import read_channels
-    from irsctl.studies.scenarios import example_channels
+    from irsctl.sim.street import example_channels
+    from irsctl_calibration.io.channel_file import read_channels
 
     return example_channels() if str(file) == _EXAMPLE and not file.is_file() else read_channels(file)
 
 
 def _cell(bench: Path, elements: int) -> Complexes:
     """(S,) if the bench has one surface; else (N, S), and the bench must match the channels."""
-    from irsctl.bench.file import load_bench
+    from irsctl.config.file import load_bench
     from irsctl.search.protocol import Rig
 
     rig = Rig(load_bench(bench).layout.panels)

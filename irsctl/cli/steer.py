@@ -31,14 +31,14 @@ def steer(
 
     Example: irsctl steer --from 0,0,1.5 --to 30,0
     """
-    from calibration.patterns import pattern_to_hex, write_codebook, write_pattern
-    from irsctl.bench.aiming import Aim
-    from irsctl.bench.file import load_bench
-    from irsctl.bench.manual import apply_patterns
-    from irsctl.bench.pattern_source import one_surface
     from irsctl.cli._console import progress
     from irsctl.cli._summaries import heading
-    from irsctl.plots.terminal_pattern import draw_pattern
+    from irsctl.config.file import load_bench
+    from irsctl.jobs.manual import apply_patterns
+    from irsctl.jobs.pattern_source import one_surface
+    from irsctl.jobs.steer import Aim
+    from irsctl.plots.live.terminal_pattern import draw_pattern
+    from irsctl_calibration.io.patterns import pattern_to_hex, write_codebook, write_pattern
 
     loaded = load_bench(bench)
     aim = Aim(loaded.layout, one_surface(loaded.layout, surface), source)

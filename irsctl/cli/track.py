@@ -22,13 +22,13 @@ def track(
 
     Example: irsctl track --target user2 --duration 2
     """
-    from irsctl.bench.file import load_bench
-    from irsctl.bench.job import run_job
-    from irsctl.bench.watching import TrackJob
     from irsctl.cli._following import following
     from irsctl.cli._summaries import beam_summary
+    from irsctl.config.file import load_bench
+    from irsctl.jobs.job import run_job
+    from irsctl.jobs.watching import TrackJob
 
     job = TrackJob(budget, seed, [target], fresh=fresh, duration_s=duration, interval_s=interval)
-    with following(live) as onlooker:
-        summary = run_job(job, load_bench(bench), onlooker)
+    with following(live) as callbacks:
+        summary = run_job(job, load_bench(bench), callbacks)
     return Output(summary, beam_summary(summary))

@@ -5,10 +5,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
-from calibration.cell_survey import CellSurvey, magnitude_db
-from calibration.units import format_frequency
 from irsctl.plots.colours import COLOURS, GREY
 from irsctl.plots.style import add_legend, new_figure
+from irsctl_calibration.cells.summary import CellSurvey, magnitude_db
+from irsctl_units.frequency import format_frequency
 
 _MOST_LABELS = 16
 

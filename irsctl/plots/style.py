@@ -17,8 +17,8 @@ from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.legend import Legend
 from matplotlib.text import Text
 
-from calibration.atomic import replacing
 from irsctl.plots.colours import COLOURS, GREY
+from irsctl_calibration.io.atomic import replacing
 
 FORMATS = ("png", "svg", "pdf")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")  # one per colour, for print in black and white

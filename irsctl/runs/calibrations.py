@@ -7,10 +7,10 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from calibration.atomic import save_text
-from calibration.cascaded import CascadedModel
-from calibration.link import LinkModel
 from irsctl.runs.store import store_folder
+from irsctl_calibration.io.atomic import save_text
+from irsctl_calibration.model.cascaded import CascadedModel
+from irsctl_calibration.model.link import LinkModel
 
 FORMAT, VERSION = "irsctl-calibration", 1
 

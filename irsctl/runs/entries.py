@@ -5,9 +5,9 @@ import math
 from dataclasses import dataclass, field, fields
 from typing import Any, Literal
 
-from calibration.arrays import Complexes, States
-from calibration.link import from_pairs
-from calibration.patterns import pattern_from_hex
+from irsctl_calibration.io.patterns import pattern_from_hex
+from irsctl_calibration.model.link import from_pairs
+from irsctl_units.arrays import Complexes, States
 
 FORMAT, VERSION = "irsctl-run", 1
 

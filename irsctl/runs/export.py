@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from calibration.array_files import save_arrays
-from calibration.arrays import Complexes, Flags
-from calibration.csv_writer import write_csv
-from calibration.link import from_pairs
-from calibration.log import EXPORT_FORMAT, EXPORT_VERSION
 from irsctl.runs.reader import Run, grids
+from irsctl_calibration.io.array_files import save_arrays
+from irsctl_calibration.io.csv_writer import write_csv
+from irsctl_calibration.logs.log import EXPORT_FORMAT, EXPORT_VERSION
+from irsctl_calibration.model.link import from_pairs
+from irsctl_units.arrays import Complexes, Flags
 
 _MISSING = [math.nan, math.nan]
 

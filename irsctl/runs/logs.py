@@ -2,13 +2,13 @@
 
 from pathlib import Path
 
-from calibration.array_files import ARRAY_SUFFIXES, load_arrays
-from calibration.log import Log, LogOptions
-from calibration.log_arrays import log_from_arrays
-from calibration.log_table import read_log_table
 from irsctl.runs.export import run_arrays
 from irsctl.runs.reader import RECORD
 from irsctl.runs.store import load_run
+from irsctl_calibration.io.array_files import ARRAY_SUFFIXES, load_arrays
+from irsctl_calibration.logs.arrays import log_from_arrays
+from irsctl_calibration.logs.log import Log, LogOptions
+from irsctl_calibration.logs.table import read_log_table
 
 
 def read_log(source: str, options: LogOptions) -> Log:

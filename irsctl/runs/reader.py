@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration.arrays import Reals, States
 from irsctl.runs.entries import End, Entry, Event, Measured, Result, Start, decode
+from irsctl_units.arrays import Reals, States
 
 RECORD = "record.jsonl"
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from calibration.arrays import Complexes, Reals, States
-from calibration.link import LinkModel
 from irsctl.search.protocol import Goal, Rig
 from irsctl.solvers.discrete import best_pattern
+from irsctl_calibration.model.link import LinkModel
+from irsctl_units.arrays import Complexes, Reals, States
 
 DEEP_NULL = 0.01  # of the random-pattern mean
 _LEAK_PRICES = (0.03, 0.3, 3.0, 30.0)  # nepers of the targets' power, per random-pattern mean at the nulls

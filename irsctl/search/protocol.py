@@ -13,10 +13,12 @@ from typing import Literal, TypeVar
 
 import numpy as np
 
-from calibration.arrays import Complexes, Flags, Reals, States
-from calibration.link import LinkModel, reflection_table
+from irsctl_calibration.model.link import LinkModel, reflection_table
+from irsctl_units.arrays import Complexes, Flags, Reals, States
 
-Purpose = Literal["zeros", "random", "search", "check", "verify", "hold"]
+# "noise" is read with the carrier off, and "burst" while the boards play their cycle: neither is a reading
+# of the probe's pattern.
+Purpose = Literal["zeros", "random", "search", "check", "verify", "hold", "noise", "burst"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,8 @@ class Rig:
     users: int = 1  # receivers read for every probe
     antennas: int = 1
     frozen: Flags | None = None  # (N,) elements known to be dead or stuck
+    controls_carrier: bool = False  # the bench can switch the carrier off, so "noise" probes are answered
+    burst_slot_s: float | None = None  # the slot of a burst; None where "burst" probes cannot be answered
 
     @cached_property
     def sizes(self) -> tuple[int, ...]:
@@ -83,6 +87,7 @@ class Probe:
     purpose: Purpose = "search"  # "random" promises a uniform draw, "hold" a beam in service
     precoder: Complexes | None = None  # (antennas,), of norm at most 1; None with one antenna
     upcoming: tuple[States, ...] = ()  # patterns about to be shown repeatedly, for a board's table
+    capture_s: float = 0.0  # how long a "burst" probe listens
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +96,7 @@ class Observation:
     power_db: Reals  # (users,) always finite
     field: Complexes | None = None  # (users,) from coherent receivers, NaN for others; |field|^2 is power
     valid: bool = True  # False: the reading failed, and `power_db` only holds its place
+    links: tuple[LinkModel | None, ...] = ()  # from a "burst" probe: each user's channel, or None if unheard
 
 
 @dataclass(frozen=True, eq=False)

@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-from calibration.arrays import Complexes, States
 from irsctl.search.protocol import Outcome, Probe, Search
+from irsctl_units.arrays import Complexes, States
 
 
 def counted(search: Search[Outcome], precoder: Complexes | None = None) -> Search[tuple[Outcome, int]]:

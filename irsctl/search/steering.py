@@ -10,10 +10,10 @@ from math import isfinite
 
 import numpy as np
 
-from calibration.arrays import Complexes, Reals, States
 from irsctl.channel.geometry import direction, element_positions, planar_response
 from irsctl.search.protocol import Panel
 from irsctl.solvers.discrete import best_pattern
+from irsctl_units.arrays import Complexes, Reals, States
 
 MAX_BEAMS = 100_000
 MAX_CODEBOOK_STATES = 200_000_000

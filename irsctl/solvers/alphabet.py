@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from calibration.arrays import Complexes, Reals, States
-from calibration.cell import ideal_reflection
 from irsctl.solvers import checks
+from irsctl_calibration.cells.cell import ideal_reflection
+from irsctl_units.arrays import Complexes, Reals, States
 
 MAX_BITS = 8
 _LARGEST_REFLECTION = 1e3

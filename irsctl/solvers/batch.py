@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from calibration.channel_file import Channels
-from calibration.settings import unknown
-from irsctl.solvers.sum_rate import METHODS, solve
-from irsctl.solvers.two_timescale import FRAME_METHODS, solve_two_timescale
+from irsctl.solvers.frame.two_timescale import FRAME_METHODS, solve_two_timescale
+from irsctl.solvers.slot.sum_rate import METHODS, solve
+from irsctl_calibration.io.channel_file import Channels
+from irsctl_calibration.io.settings import unknown
 
 _FADING = ("kappa", "correlation")
 _FRAME_OPTIONS = (*_FADING, "streams", "scheme")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from calibration.arrays import Complexes, Reals
+from irsctl_units.arrays import Complexes, Reals
 
 MAX_USERS = 256
 MAX_ANTENNAS = 1024

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from calibration.arrays import Complexes, Reals, States
+from irsctl_units.arrays import Complexes, Reals, States
 
 _ROUNDING_RAD = 1e-12
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from calibration.arrays import Reals
+from irsctl_units.arrays import Reals
 
 _LEAST_GAIN = 1e-200
 

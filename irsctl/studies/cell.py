@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from calibration.arrays import Complexes
-from calibration.cell import ideal_reflection
-from calibration.cell_examples import EXAMPLES
+from irsctl.sim.street import RATE_LABEL, street
 from irsctl.solvers.discrete import best_pattern
-from irsctl.solvers.sum_rate import maximise_rate, precode
-from irsctl.studies.scenarios import RATE_LABEL, street
+from irsctl.solvers.slot.sum_rate import maximise_rate, precode
 from irsctl.studies.study import Outcome, Panel, Point, Study
+from irsctl_calibration.cells.cell import ideal_reflection
+from irsctl_calibration.cells.examples import EXAMPLES
+from irsctl_units.arrays import Complexes
 
 _POWER = Panel(
     "One user, 256 elements", "Departure from ideal (1: lossy-2bit)", "Power against an ideal cell (dB)"

@@ -4,12 +4,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from irsctl.solvers.fading_link import FadingLink
-from irsctl.solvers.slot_rates import svd_zf
-from irsctl.solvers.sum_rate import maximise_rate
-from irsctl.solvers.swarm import Swarm
+from irsctl.sim.street import fading_street, street
+from irsctl.solvers.frame.fading_link import FadingLink
+from irsctl.solvers.frame.slot_rates import svd_zf
+from irsctl.solvers.frame.swarm import Swarm
+from irsctl.solvers.slot.sum_rate import maximise_rate
 from irsctl.studies.methods import SDP_NOTE, SOLVERS
-from irsctl.studies.scenarios import fading_street, street
 from irsctl.studies.study import Outcome, Panel, Study
 
 # Rates are relative, as the layouts differ by more than the methods do.

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from irsctl.solvers.slot_rates import svd_zf
-from irsctl.solvers.two_timescale import SwarmBudget, plan_frame
-from irsctl.studies.scenarios import fading_street
+from irsctl.sim.street import fading_street
+from irsctl.solvers.frame.slot_rates import svd_zf
+from irsctl.solvers.frame.two_timescale import SwarmBudget, plan_frame
 from irsctl.studies.study import Outcome, Panel, Study
 
 _PANEL = Panel("8 x 4 antennas, 256 elements", "Correlation ρ", "Mean rate (bit/s/Hz)")  # noqa: RUF001

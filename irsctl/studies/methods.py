@@ -4,8 +4,8 @@ from importlib.util import find_spec
 
 import numpy as np
 
-from irsctl.solvers.sum_rate import maximise_rate
-from irsctl.studies.scenarios import RATE_LABEL, street
+from irsctl.sim.street import RATE_LABEL, street
+from irsctl.solvers.slot.sum_rate import maximise_rate
 from irsctl.studies.study import Outcome, Panel, Study
 
 SOLVERS = ("auto", "ao", "ucmo", "sdp") if find_spec("cvxpy") else ("auto", "ao", "ucmo")

@@ -3,8 +3,8 @@
 import numpy as np
 
 from irsctl.channel.cascade import channel_eigenvalues
-from irsctl.solvers.sum_rate import maximise_rate
-from irsctl.studies.scenarios import RATE_LABEL, street
+from irsctl.sim.street import RATE_LABEL, street
+from irsctl.solvers.slot.sum_rate import maximise_rate
 from irsctl.studies.study import Outcome, Panel, Study
 
 _FLOOR_DB = -100

@@ -5,10 +5,10 @@ from typing import Literal
 
 import numpy as np
 
-from irsctl.search.baselines import BASELINES
-from irsctl.search.beam import find_beam
+from irsctl.search.adaptive.beam import find_beam
+from irsctl.search.baselines.methods import BASELINES
 from irsctl.search.protocol import Goal, drive
-from irsctl.studies.scenes import Conditions, Scene
+from irsctl.sim.scenes import Conditions, Scene
 from irsctl.studies.study import QUANTILES, Outcome, Panel, Point, Study
 
 BUDGETS = (32, 64, 128, 256, 512, 1024)

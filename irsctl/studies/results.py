@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration.csv_writer import write_csv
 from irsctl.studies.study import Point, Study
 from irsctl.studies.workers import on_cluster, on_cores
+from irsctl_calibration.io.csv_writer import write_csv
 
 MAX_TRIALS = 100_000
 

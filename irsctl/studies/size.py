@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from irsctl.solvers.sum_rate import maximise_rate
-from irsctl.studies.scenarios import RATE_LABEL, street
+from irsctl.sim.street import RATE_LABEL, street
+from irsctl.solvers.slot.sum_rate import maximise_rate
 from irsctl.studies.study import Outcome, Panel, Study
 
 _ANTENNAS = Panel("128 elements", "Transmit antennas", RATE_LABEL, log_x=True)

@@ -18,7 +18,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-from calibration.arrays import Reals
+from irsctl_units.arrays import Reals
 
 Point = tuple[str, str, float]  # a panel's title, a curve's label, and x
 Outcome = Mapping[Point, float]

@@ -4,9 +4,9 @@ import sys
 from contextlib import contextmanager
 from pathlib import Path
 
-from irsctl.bench.emulation import Choices, emulating
-from irsctl.bench.file import load_bench
-from irsctl.bench.toml_text import format_toml
+from irsctl.config.file import load_bench
+from irsctl.config.toml_text import format_toml
+from irsctl.sim.emulation import Choices, emulating
 
 IRSCTL = [sys.executable, "-m", "irsctl"]
 

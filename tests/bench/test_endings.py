@@ -8,8 +8,8 @@ from pathlib import Path
 import pytest
 
 import irsctl
-from drivers.emulators.faults import Faults
 from irsctl.runs.store import load_run, run_folders
+from irsctl_drivers.emulators.faults import Faults
 from tests.bench.benches import IRSCTL, bench_file, edit, emulated
 
 QUICK = {"settle_s": 0}
@@ -58,7 +58,7 @@ def test_safe_still_ends_the_carrier_when_the_board_is_missing(cli):
 
 
 def test_a_board_that_stays_away_fails_the_run_which_then_resumes(cli, mocker):
-    mocker.patch("drivers.serial_port._REPLUG_WAIT_S", 0)
+    mocker.patch("irsctl_drivers.boards.serial_port._REPLUG_WAIT_S", 0)
     faults = Faults()
     faults.inject("board-unplugged", after=30)
     path = bench_file(surface=QUICK, patience_s=0.2)
@@ -73,7 +73,7 @@ def test_a_board_that_stays_away_fails_the_run_which_then_resumes(cli, mocker):
 
 
 def test_a_fault_that_never_clears_is_retried_a_bounded_number_of_times(mocker):
-    read = mocker.patch("irsctl.bench.sim.SimReceiver.read", return_value=irsctl.Reading(9.9e37))
+    read = mocker.patch("irsctl.sim.devices.SimReceiver.read", return_value=irsctl.Reading(9.9e37))
     mocker.patch("irsctl.bench.recovery._LONGEST_PAUSE_S", 0)
     with pytest.raises(irsctl.DeviceError, match=r"\[users.user1\] failed 8 times"):
         irsctl.beam("user1", bench_file())
@@ -81,7 +81,7 @@ def test_a_fault_that_never_clears_is_retried_a_bounded_number_of_times(mocker):
 
 
 def test_a_carrier_that_cannot_be_reached_is_announced(mocker):
-    mocker.patch("irsctl.bench.sim.SimTransmitter.stop", side_effect=irsctl.DeviceError("gone."))
+    mocker.patch("irsctl.sim.devices.SimTransmitter.stop", side_effect=irsctl.DeviceError("gone."))
     with pytest.raises(irsctl.DeviceError, match="CARRIER MAY STILL BE ON"):
         irsctl.beam("user1", bench_file(patience_s=0, transmitter={"driver": "sim"}), budget=16)
     assert "CARRIER" in load_run().end.error

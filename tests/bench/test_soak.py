@@ -1,6 +1,6 @@
 from benchmarks.kills import killed_and_resumed
 from benchmarks.soak import soak
-from drivers.serial_board import SerialBoard
+from irsctl_drivers.boards.serial_board import SerialBoard
 
 
 def test_a_short_soak_pairs_every_reading_with_its_pattern():

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 
 from irsctl.bench.controls import Controls
-from irsctl.bench.devices import room_of
-from irsctl.bench.file import load_bench
-from irsctl.bench.session import Onlooker
-from irsctl.bench.watching import monitor_bench
+from irsctl.bench.recording import RunCallbacks
+from irsctl.config.file import load_bench
+from irsctl.jobs.watching import monitor_bench
 from irsctl.runs.store import load_run
+from irsctl.sim.room import room_of
 from tests.bench.benches import IRSCTL, bench_file
 
 
@@ -114,9 +114,9 @@ def test_in_monitor_a_click_steps_an_element_and_stop_ends_the_run():
         controls.click(0, 1, 2)
         return nullcontext()
 
-    onlooker = Onlooker(lambda done, _total: done == 3 and held[0].stop(), watch)
+    callbacks = RunCallbacks(lambda done, _total: done == 3 and held[0].stop(), watch)
     with pytest.raises(KeyboardInterrupt):
-        monitor_bench(load_bench(bench_file()), [], None, 0, onlooker)
+        monitor_bench(load_bench(bench_file()), [], None, 0, callbacks)
     run = load_run()
     assert (run.status, len(run.readings), np.flatnonzero(run.states[-1]).tolist()) == ("aborted", 3, [10])
 

@@ -5,11 +5,11 @@ import pytest
 
 import irsctl
 from benchmarks.fit import random_log
-from calibration.log import LogOptions
-from calibration.patterns import pattern_from_hex, pattern_to_hex
 from irsctl.runs.logs import read_log
 from irsctl.search.protocol import Probe
-from irsctl.studies.scenes import Conditions, Scene, uneven_cell
+from irsctl.sim.scenes import Conditions, Scene, uneven_cell
+from irsctl_calibration.io.patterns import pattern_from_hex, pattern_to_hex
+from irsctl_calibration.logs.log import LogOptions
 from tests.bench.benches import bench_file
 from tests.conftest import SAMPLES
 

@@ -3,7 +3,7 @@ import pytest
 from scipy.io import loadmat, savemat
 
 from tests.bench.benches import bench_file
-from tests.solvers.test_sum_rate import hops
+from tests.solvers.slot.test_sum_rate import hops
 
 
 def arrays(count=3, **sizes):

@@ -5,9 +5,9 @@ import tomllib
 
 import pytest
 
-from drivers.catalog import driver_class, driver_names
-from drivers.emulators.tcp import LoopbackServer
-from drivers.interfaces import DeviceError
+from irsctl_drivers.catalog import driver_class, driver_names
+from irsctl_drivers.emulators.tcp import LoopbackServer
+from irsctl_drivers.interfaces import DeviceError
 from tests.conftest import ROOT
 
 PLUG_IN = ROOT / "examples" / "plugin"

@@ -12,10 +12,10 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 
-from firmware_proto import messages
-from firmware_proto.framing import MAX_ENCODED_BYTES, Frame, decode, encode, frame_splitter
-from firmware_proto.messages import STAGING, Command
-from tests.drivers.hostile_replies import fuzz_drivers, mutated
+from irsctl_firmware_proto import messages
+from irsctl_firmware_proto.framing import MAX_ENCODED_BYTES, Frame, decode, encode, frame_splitter
+from irsctl_firmware_proto.messages import STAGING, Command
+from tests.drivers.boards.hostile_replies import fuzz_drivers, mutated
 from tests.firmware_proto.targets import BOARDS, UNEVEN, assert_answers_as_the_model, build_host
 
 _ROUND = 10_000  # streams from one seed

@@ -14,13 +14,13 @@ from pathlib import Path
 
 import pytest
 
-import firmware_proto
-from drivers.emulators.boards import IrsctlBoardEmulator
-from firmware_proto.framing import decode
-from firmware_proto.messages import ERROR, REPLY, Command, ErrorCode, Hello, unpack
-from firmware_proto.model import BoardModel
+from irsctl_drivers.emulators.boards import IrsctlBoardEmulator
+from irsctl_firmware_proto.framing import decode
+from irsctl_firmware_proto.messages import ERROR, REPLY, Command, ErrorCode, Hello, unpack
+from irsctl_firmware_proto.model import BoardModel
+from tests.conftest import ROOT
 
-SOURCES = Path(firmware_proto.__file__).parent
+SOURCES = ROOT / "firmware_proto"
 HARNESS = Path(__file__).parent / "harness"
 VECTORS = json.loads((SOURCES / "vectors.json").read_text())
 BOARDS = [Hello(**session["board"]) for session in VECTORS["sessions"]]

@@ -3,8 +3,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from firmware_proto.framing import Frame, Splitter, crc16, decode, encode, frame_splitter
-from firmware_proto.messages import Hello, check_shape, digest, pack, unpack
+from irsctl_firmware_proto.framing import Frame, Splitter, crc16, decode, encode, frame_splitter
+from irsctl_firmware_proto.messages import Hello, check_shape, digest, pack, unpack
 from tests.firmware_proto.fuzz import fuzz_decoder
 from tests.firmware_proto.targets import VECTORS
 

@@ -2,8 +2,8 @@
 
 import pytest
 
-from firmware_proto.messages import Command, ErrorCode, Hello
-from firmware_proto.model import BoardModel
+from irsctl_firmware_proto.messages import Command, ErrorCode, Hello
+from irsctl_firmware_proto.model import BoardModel
 from tests.firmware_proto.fuzz import streams
 from tests.firmware_proto.targets import (
     BOARDS,

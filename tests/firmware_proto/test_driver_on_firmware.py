@@ -5,9 +5,9 @@ from contextlib import closing
 import numpy as np
 import pytest
 
-from drivers.emulators.faults import Faults
-from drivers.interfaces import DeviceError
-from drivers.irsctl_board import IrsctlBoard
+from irsctl_drivers.boards.irsctl_board import IrsctlBoard
+from irsctl_drivers.emulators.faults import Faults
+from irsctl_drivers.interfaces import DeviceError
 from tests.firmware_proto.targets import LARGEST, SMALL, UNEVEN, OnSerialPort
 
 

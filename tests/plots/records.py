@@ -4,11 +4,11 @@ from pathlib import Path
 
 import numpy as np
 
-from calibration.link import LinkModel
-from calibration.patterns import pattern_to_hex
 from irsctl.runs.calibrations import model_to_json
 from irsctl.runs.entries import End, Measured, Result, Start, SurfaceInfo
 from irsctl.runs.writer import Recorder
+from irsctl_calibration.io.patterns import pattern_to_hex
+from irsctl_calibration.model.link import LinkModel
 
 HOSTILE = ["<script>alert(1)</script>", "=1+1", "$x$", "[bold]", "_a"]
 FREQUENCY_HZ = 2.99792458e9  # a wavelength of 0.1 m

@@ -10,8 +10,8 @@ import pytest
 from rich.console import Console
 
 from irsctl.plots.colours import state_colours
+from irsctl.plots.live.terminal_pattern import draw_pattern
 from irsctl.plots.style import add_legend, new_figure, render, save_figure
-from irsctl.plots.terminal_pattern import draw_pattern
 from tests.plots.records import HOSTILE
 
 
@@ -49,7 +49,7 @@ def test_names_stay_text_while_a_log_axis_keeps_its_powers():
 
 
 def test_the_live_view_loads_neither_matplotlib_nor_qt_into_the_loop():
-    code = "import sys, irsctl.plots.live; sys.exit(bool({'matplotlib', 'PySide6'} & set(sys.modules)))"
+    code = "import sys, irsctl.plots.live.view; sys.exit(bool({'matplotlib', 'PySide6'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
 
 

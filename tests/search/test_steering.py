@@ -5,8 +5,8 @@ import pytest
 
 from irsctl.search.protocol import Panel
 from irsctl.search.steering import Angle, Point, codebook, steer, steering_loss_db
+from irsctl.sim.scenes import uneven_cell
 from irsctl.solvers.alphabet import ideal_states
-from irsctl.studies.scenes import uneven_cell
 
 
 def field(panel, source, target, states):

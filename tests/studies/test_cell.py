@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from calibration.cell import loss_db
-from calibration.cell_examples import EXAMPLES
 from irsctl.studies.cell import STUDY
 from irsctl.studies.results import run_study
+from irsctl_calibration.cells.cell import loss_db
+from irsctl_calibration.cells.examples import EXAMPLES
 
 
 def test_the_true_table_gains_and_the_gain_grows_with_the_error():

@@ -6,10 +6,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from calibration.arrays import Complexes, Reals, States
-from calibration.cell import ideal_reflection
-from irsctl.bench.layout import wavelength_m
 from irsctl.channel.geometry import element_positions
+from irsctl.config.layout import wavelength_m
 from irsctl.plots.captions import printable
 from irsctl.plots.colours import COLOURS
 from irsctl.plots.report import facts
@@ -18,6 +16,8 @@ from irsctl.plots.style import add_legend, new_figure
 from irsctl.runs.calibrations import Model
 from irsctl.runs.entries import SurfaceInfo
 from irsctl.runs.reader import Run
+from irsctl_calibration.cells.cell import ideal_reflection
+from irsctl_units.arrays import Complexes, Reals, States
 
 ANGLES_DEG = np.linspace(-60, 60, 241)
 _RANGE_DB = 30.0

@@ -6,13 +6,13 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from calibration.health import Verdict
 from irsctl.plots.captions import printable
 from irsctl.plots.colours import COLOURS, state_colours
 from irsctl.plots.report import facts
 from irsctl.plots.report.chart import TITLE, WIDTH_IN, Chart, add_scale, draw_on_panel, panel_height_in, short
 from irsctl.plots.style import add_legend, new_figure
 from irsctl.runs.reader import Run
+from irsctl_calibration.health.element_map import Verdict
 
 _VERDICT_COLOURS = ("#eeeeee", COLOURS[5], COLOURS[1], "black")
 

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from calibration.arrays import Reals, States
-from calibration.health import Health
-from calibration.link import LinkModel, from_pairs
 from irsctl.plots.captions import printable, role
 from irsctl.runs.calibrations import Model, model_from_json
 from irsctl.runs.entries import Start
 from irsctl.runs.reader import Run, grids
+from irsctl_calibration.health.element_map import Health
+from irsctl_calibration.model.link import LinkModel, from_pairs
+from irsctl_units.arrays import Reals, States
 
 
 def summary(run: Run) -> dict[str, Any]:

@@ -5,8 +5,6 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from calibration.arrays import Complexes, Reals, States
-from calibration.link import LinkModel, reflection_table
 from irsctl.plots.captions import counted, printable, user_caption
 from irsctl.plots.colours import BEST, GREY, READING
 from irsctl.plots.report import facts
@@ -15,6 +13,8 @@ from irsctl.plots.style import add_legend, new_figure
 from irsctl.runs.calibrations import Model
 from irsctl.runs.entries import Measured
 from irsctl.runs.reader import Run, grids
+from irsctl_calibration.model.link import LinkModel, reflection_table
+from irsctl_units.arrays import Complexes, Reals, States
 
 _RANGE_DB = 25.0
 _POINTS = 1500

@@ -8,9 +8,9 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from calibration.arrays import Reals
 from irsctl.plots.captions import role, user_caption
 from irsctl.plots.colours import BEST, FAULT, GREY, READING, colour
+from irsctl.plots.live.series import best_so_far, outline
 from irsctl.plots.report import facts
 from irsctl.plots.report.chart import (
     TITLE,
@@ -20,9 +20,9 @@ from irsctl.plots.report.chart import (
     remark,
     short,
 )
-from irsctl.plots.series import best_so_far, outline
 from irsctl.plots.style import add_legend, new_figure
 from irsctl.runs.reader import Run
+from irsctl_units.arrays import Reals
 
 _BUCKETS = 1000
 _DOTS_UP_TO = 300

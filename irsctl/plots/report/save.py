@@ -4,13 +4,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from calibration.atomic import save_text
 from irsctl.plots.report.chart import Chart
 from irsctl.plots.report.charts import run_charts
 from irsctl.plots.report.page import page
 from irsctl.plots.report.reading_charts import comparison
 from irsctl.plots.style import FORMATS, save_figure
 from irsctl.runs.reader import RECORD, Run
+from irsctl_calibration.io.atomic import save_text
 
 MAX_RUNS = 64
 _PAGE_SUFFIXES = ("html", "htm")

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from calibration.units import format_frequency
 from irsctl.plots.captions import counted, duration, level, printable, role, user_caption
 from irsctl.plots.report import facts
 from irsctl.plots.report.markup import Html, definitions, join, table, tag
 from irsctl.runs.reader import Run
+from irsctl_units.frequency import format_frequency
 
 _MAX_EVENTS = 200
 # In the receiver's own unit; any other key that ends in _db is a ratio.

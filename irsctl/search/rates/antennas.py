@@ -8,14 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibration.arrays import Complexes, Reals
-from calibration.cascaded import CascadedModel
-from calibration.link import LinkModel
-from irsctl.search.calibrate import learn_links
+from irsctl.search.adaptive.calibrate import learn_links
+from irsctl.search.budget import powers
 from irsctl.search.protocol import Probe, Rig, Search
 from irsctl.search.rates.interference import READINGS_PER_PATTERN, Fringes, measure_fringes, shifted, tied
 from irsctl.search.relay import counted
-from irsctl.search.survey import powers
+from irsctl_calibration.model.cascaded import CascadedModel
+from irsctl_calibration.model.link import LinkModel
+from irsctl_units.arrays import Complexes, Reals
 
 _CHECKS = 16
 _SILENCES = 2  # after each check

@@ -10,20 +10,20 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from calibration.arrays import Complexes, Reals, States
-from calibration.cascaded import CascadedModel
-from calibration.link import LinkModel
 from irsctl.search.objective import Objective, Solver
 from irsctl.search.protocol import Goal, Rig
 from irsctl.search.rates.downlink import rate_noise, target_weights
 from irsctl.solvers.alphabet import Alphabet, nearest_states
-from irsctl.solvers.reflection_steps import (
+from irsctl.solvers.slot.reflection_steps import (
     Quadratic,
     ReflectionStep,
     majorised_step,
     manifold_step,
     sdp_step,
 )
+from irsctl_calibration.model.cascaded import CascadedModel
+from irsctl_calibration.model.link import LinkModel
+from irsctl_units.arrays import Complexes, Reals, States
 
 _STEPS: dict[str, ReflectionStep] = {"ao": majorised_step, "ucmo": manifold_step, "sdp": sdp_step}
 _STARTS = 4

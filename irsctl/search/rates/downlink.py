@@ -4,14 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from calibration.arrays import Reals
-from calibration.cascaded import CascadedModel
-from calibration.link import LinkModel
-from calibration.settings import unknown
 from irsctl._extras import require
 from irsctl.search.protocol import Goal, Rig
-from irsctl.solvers.problem import Downlink
-from irsctl.solvers.reflection_steps import check_sdp_size
+from irsctl.solvers.slot.problem import Downlink
+from irsctl.solvers.slot.reflection_steps import check_sdp_size
+from irsctl_calibration.io.settings import unknown
+from irsctl_calibration.model.cascaded import CascadedModel
+from irsctl_calibration.model.link import LinkModel
+from irsctl_units.arrays import Reals
 
 METHODS = ("auto", "ao", "ucmo", "sdp", "rspso")
 _HIGHEST_SNR = 1e8  # for a random pattern; readings that show no noise would otherwise give endless rates

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibration.arrays import Complexes, Reals, States
-from calibration.cascaded import CascadedModel
 from irsctl.channel.geometry import element_positions
 from irsctl.search.protocol import Probe, Rig, Search
+from irsctl_calibration.model.cascaded import CascadedModel
+from irsctl_units.arrays import Complexes, Reals, States
 
 READINGS_PER_PATTERN = 3
 _TURNS = np.exp(2j * np.pi * np.arange(READINGS_PER_PATTERN) / READINGS_PER_PATTERN)

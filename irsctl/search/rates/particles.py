@@ -9,12 +9,12 @@ from math import inf
 
 import numpy as np
 
-from calibration.arrays import Complexes, Reals, States
-from calibration.cascaded import CascadedModel
 from irsctl.search.protocol import Rig, Search
 from irsctl.search.relay import announcing
 from irsctl.solvers.alphabet import look_up, nearest_states
-from irsctl.solvers.swarm import Swarm, seeded_positions
+from irsctl.solvers.frame.swarm import Swarm, seeded_positions
+from irsctl_calibration.model.cascaded import CascadedModel
+from irsctl_units.arrays import Complexes, Reals, States
 
 Sample = Callable[[States], Search[float]]  # measures a pattern's worth once; NaN if a reading failed
 

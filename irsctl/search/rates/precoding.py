@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from calibration.arrays import Complexes, Reals, States
-from calibration.cascaded import CascadedModel
 from irsctl.search.protocol import Beam, Goal, Rig, Search
 from irsctl.search.rates.antennas import fewest_readings, learn_cascaded
 from irsctl.search.rates.downlink import downlink
 from irsctl.search.rates.particles import FEWEST_SAMPLES, Seed, swarm_pattern
 from irsctl.search.rates.streams import Sounder, column_powers, stream_sinr
 from irsctl.search.relay import counted
-from irsctl.solvers.problem import Downlink, bits_per_hz
-from irsctl.solvers.sum_rate import maximise_rate, precode
+from irsctl.solvers.slot.problem import Downlink, bits_per_hz
+from irsctl.solvers.slot.sum_rate import maximise_rate, precode
+from irsctl_calibration.model.cascaded import CascadedModel
+from irsctl_units.arrays import Complexes, Reals, States
 
 _VERIFICATIONS = 24  # readings of each stream
 _CHECKS = 8  # readings of each stream, at most, to judge a precoder by

@@ -10,9 +10,9 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.optimize import least_squares
 
-from calibration.arrays import Complexes, Reals, States
 from irsctl.search.protocol import Probe, Purpose, Search
 from irsctl.search.rates.antennas import random_precoder
+from irsctl_units.arrays import Complexes, Reals, States
 
 _LOWEST_SINR = 1e-10
 _FLOOR_DOUBT = 0.4  # share of a noise floor by which its estimate may be too high

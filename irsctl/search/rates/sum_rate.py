@@ -6,10 +6,7 @@ from math import inf
 
 import numpy as np
 
-from calibration.arrays import Reals, States
-from calibration.cascaded import CascadedModel
-from calibration.link import LinkModel
-from irsctl.search.beam import find_beam
+from irsctl.search.adaptive.beam import find_beam
 from irsctl.search.objective import Objective
 from irsctl.search.protocol import Beam, Goal, Probe, Rig, Search
 from irsctl.search.rates.broadcast import solve_broadcast
@@ -18,6 +15,9 @@ from irsctl.search.rates.particles import FEWEST_SAMPLES, TOO_FEW_SAMPLES, Seed,
 from irsctl.search.rates.precoding import precoded_beam
 from irsctl.search.rates.streams import column_powers, stream_sinr
 from irsctl.search.relay import counted
+from irsctl_calibration.model.cascaded import CascadedModel
+from irsctl_calibration.model.link import LinkModel
+from irsctl_units.arrays import Reals, States
 
 _VERIFICATIONS = 3
 _SWARM_SHARE = 0.4  # of a budget

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from calibration.arrays import Complexes, Reals, States
-from calibration.link import LinkModel, reflection_table
 from irsctl.channel.geometry import element_positions
 from irsctl.search.protocol import Panel, Rig
 from irsctl.solvers.discrete import best_pattern
+from irsctl_calibration.model.link import LinkModel, reflection_table
+from irsctl_units.arrays import Complexes, Reals, States
 
 _SQUINT_RAD = 0.6  # RMS over the panel, which costs a probe 1.6 dB
 _WEAKEST_RIVAL = 0.04  # a direct path under this share of the beam's amplitude is not worth following

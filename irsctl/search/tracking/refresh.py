@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve, solve_triangular
 
-from calibration.arrays import Reals, States
-from calibration.link import LinkModel, reflection_table
 from irsctl.search.protocol import Probe, Rig, Search
 from irsctl.solvers.discrete import best_pattern
+from irsctl_calibration.model.link import LinkModel, reflection_table
+from irsctl_units.arrays import Reals, States
 
 _ROUND = 16
 _MOST_PROBES = 384

@@ -8,15 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from calibration.arrays import States
-from calibration.link import LinkModel
-from irsctl.search.beam import find_beam
+from irsctl.search.adaptive.beam import find_beam
 from irsctl.search.protocol import Beam, Goal, Outcome, Probe, Purpose, Rig, Search
 from irsctl.search.relay import counted
 from irsctl.search.tracking.level import LevelMeter
 from irsctl.search.tracking.pointing import Mode, Sighting, main_wave, modes, pointing_error, turned
 from irsctl.search.tracking.refresh import refresh
 from irsctl.solvers.discrete import best_pattern
+from irsctl_calibration.model.link import LinkModel
+from irsctl_units.arrays import States
 
 _LOST_DB = 6.0
 _FORGIVEN_DB = 0.3  # of lasting loss per cure, as when the user walks away

@@ -1,0 +1,1 @@
+"""Unit cells: the reflection of each state over frequency."""

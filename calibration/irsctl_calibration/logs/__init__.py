@@ -1,0 +1,1 @@
+"""Measurement logs from any rig."""

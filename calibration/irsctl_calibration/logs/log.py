@@ -1,0 +1,164 @@
+"""A measurement log: patterns and the power read for each, from any rig."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from irsctl_calibration.io.headings import Heading, unit_of
+from irsctl_calibration.io.patterns import MAX_BITS, MAX_ELEMENTS
+from irsctl_calibration.io.settings import unknown
+from irsctl_units.arrays import Flags, Reals, States
+
+EXPORT_FORMAT, EXPORT_VERSION = "irsctl-export", 1
+MAX_LOGGED_STATES = 2**28  # rows times elements
+
+# Each unit's name once in decibels, the decibels to add, and whether it is linear.
+_POWER_UNITS = {
+    "dbm": ("dBm", 0.0, False),
+    "dbw": ("dBm", 30.0, False),
+    "dbfs": ("dBFS", 0.0, False),
+    "dbuv": ("dBuV", 0.0, False),
+    "db": ("dB", 0.0, False),
+    "w": ("dBm", 30.0, True),
+    "mw": ("dBm", 0.0, True),
+    "uw": ("dBm", -30.0, True),
+    "nw": ("dBm", -60.0, True),
+    "pw": ("dBm", -90.0, True),
+    "linear": ("dB", 0.0, True),
+}
+_POWER_WORDS = {"power", "pwr", "pow", "prx", "rxpower", "rssi", "rsrp", "rss", "leistung"}
+_VAGUE_POWER_WORDS = {"level", "p", "signal", "s21"}
+_OTHER_POWER_WORDS = {"tx", "transmit", "transmitted", "noise", "predicted", "std", "supply", "gain", "ref"}
+_LARGEST_DB = 300.0  # instruments write 9.91E37 for "no value"
+
+
+@dataclass(frozen=True)
+class LoggedSurface:
+    name: str
+    shape: tuple[int, int]
+    bits: int
+
+    def __post_init__(self) -> None:
+        if min(self.shape) < 1 or self.size > MAX_ELEMENTS or not 1 <= self.bits <= MAX_BITS:
+            raise ValueError(
+                f"{self} is not possible. Give 1 to {MAX_ELEMENTS:,} elements of 1 to {MAX_BITS} bits."
+            )
+
+    def __str__(self) -> str:
+        return f"{self.shape[0]} x {self.shape[1]} elements of {self.bits} bit{'s' * (self.bits != 1)}"
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+
+@dataclass(frozen=True)
+class LogOptions:
+    """What the user says about a log, where the file does not."""
+
+    shape: tuple[int, int] | None = None
+    bits: int | None = None
+    user: str | None = None  # whose readings, where there are several
+    unit: str | None = None  # of powers whose heading names no known one
+    pattern_column: str | None = None  # a heading, or a number counted from 1
+    power_column: str | None = None
+    where: tuple[str, ...] = ()  # such as "Rx Angle=30"
+    skip_bad_rows: bool = False
+
+    def __post_init__(self) -> None:
+        if self.unit is not None and unit_of(self.unit) not in _POWER_UNITS:
+            raise unknown("unit", self.unit, _POWER_UNITS)
+
+    def surfaces(self, source: object, declared: Sequence[LoggedSurface]) -> tuple[LoggedSurface, ...]:
+        """The surfaces that the file declares, which the user must not contradict, or else the user's."""
+        if not declared:
+            if self.shape is None:
+                raise ValueError(f"{source} does not give the surface's shape. Add it, as in --shape 16x16.")
+            return (LoggedSurface("surface", self.shape, 1 if self.bits is None else self.bits),)
+        if not any(self.shape in (None, each.shape) and self.bits in (None, each.bits) for each in declared):
+            found = " and ".join(map(str, declared))
+            raise ValueError(
+                f"{source} was measured on {found}. Leave out --shape and --bits, or correct them."
+            )
+        return tuple(declared)
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    surfaces: tuple[LoggedSurface, ...]
+    states: States  # (rows, N), row by row and one surface after the other
+    power_db: Reals  # (rows,)
+    unit: str
+    dropped: int = 0
+    notes: tuple[str, ...] = ()  # what was dropped or assumed, for the user
+    simulated: bool = False
+
+
+def check_log_size(source: object, rows: int, elements: int) -> None:
+    if rows * elements > MAX_LOGGED_STATES:
+        raise ValueError(
+            f"{source} has {rows:,} rows of {elements:,} elements, past the limit of {MAX_LOGGED_STATES:,} "
+            f"states. Keep at most {MAX_LOGGED_STATES // elements:,} rows."
+        )
+
+
+def check_version(source: object, version: float) -> None:
+    if not version <= EXPORT_VERSION:
+        raise ValueError(f"{source} was exported in format {version:g}. Upgrade irsctl to read it.")
+
+
+def power_candidates(headings: Sequence[Heading]) -> list[int]:
+    """The headings most likely to be those of received powers."""
+    usable = {n: heading for n, heading in enumerate(headings) if not {*heading.words} & _OTHER_POWER_WORDS}
+    named = [n for n, heading in usable.items() if {*heading.words} & _POWER_WORDS]
+    by_unit = [n for n, heading in usable.items() if heading.unit in _POWER_UNITS]
+    vague = [n for n, heading in usable.items() if {*heading.words} & _VAGUE_POWER_WORDS]
+    found = named or [n for n in by_unit if n in vague] or by_unit or vague
+    # The same power in two units is one candidate.
+    first = {headings[n].words: headings[n] for n in reversed(found)}
+    return [n for n in found if headings[n].unit == first[headings[n].words].unit]
+
+
+def choose_user(names: Sequence[str], user: str | None, flags: str = "--user") -> int:
+    """Index of `user` among `names`; it may be left out only where there is no choice."""
+    if user is None and len(names) > 1:
+        raise ValueError(f"there are readings of {', '.join(names[:20])}. Choose one with {flags}.")
+    if user is not None and user not in names:
+        raise unknown("user", user, names[:20])
+    return 0 if user is None else names.index(user)
+
+
+def powers_in_db(values: Reals, units: Sequence[str], given_unit: str | None) -> tuple[Reals, Flags, str]:
+    """(rows,) values in decibels, which of them are readings at all, and their unit.
+
+    `units` has one entry for each row, or one for all.
+    """
+    is_number = np.isfinite(values)
+    spelled = np.broadcast_to(np.asarray(units, dtype=object), values.shape)
+    power_db, names = np.full(len(values), np.nan), set()
+    for written in set(spelled[is_number]):
+        rows = is_number & (spelled == written)
+        unit = written if written in _POWER_UNITS else unit_of(given_unit or "")
+        # Linear powers are positive, so negative numbers with no unit can only be decibels.
+        if unit is None and (written or np.median(values[rows]) >= 0):
+            cause = f"'{written}' is no known unit of power" if written else "the powers have no unit"
+            raise ValueError(f"{cause}. Give it with --unit: dBm, dBFS, dB, W, mW or linear.")
+        name, offset_db, is_linear = _POWER_UNITS[unit or "db"]
+        if is_linear and np.median(values[rows]) < 0:
+            raise ValueError(
+                "the powers are negative, but their unit is linear. Correct the heading or --unit."
+            )
+        with np.errstate(divide="ignore", invalid="ignore"):
+            power_db[rows] = offset_db + (10 * np.log10(values[rows]) if is_linear else values[rows])
+        names.add(name)
+    named = sorted(names - {"dB"})
+    if len(named) > 1:
+        raise ValueError(f"the powers mix {' and '.join(named)}. Convert them to one unit.")
+    return power_db, np.abs(power_db) < _LARGEST_DB, named[0] if named else "dB"
+
+
+def dropped_note(reason: str, numbers: Sequence[int], counted_in: str = "line") -> str:
+    listed = ", ".join(map(str, numbers[:5])) + (", ..." if len(numbers) > 5 else "")
+    plural = "s" * (len(numbers) > 1)
+    return f"Dropped {len(numbers):,} row{plural} {reason} ({counted_in}{plural} {listed})."

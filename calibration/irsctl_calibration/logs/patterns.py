@@ -1,0 +1,143 @@
+"""Finding and decoding the patterns in a log's table."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from irsctl_calibration.io.headings import Heading, quantity
+from irsctl_calibration.io.patterns import (
+    MAX_BITS,
+    bytes_from_hex,
+    hex_digits,
+    hex_length,
+    is_rounded,
+    states_from_bytes,
+)
+from irsctl_calibration.io.tables import Table
+from irsctl_calibration.logs.log import LoggedSurface
+from irsctl_units.arrays import States
+
+_PATTERN_WORDS = {
+    "pattern",
+    "patterns",
+    "config",
+    "configuration",
+    "codeword",
+    "hex",
+    "states",
+    "mask",
+    "muster",
+}
+_INDEX_WORDS = {"id", "no", "nr", "number", "index", "idx", "name", "type"}
+_LISTED = re.compile(r"[\s,;\[\]()]|^0b")
+_NUMBERED = re.compile(r"(\D*)(\d{1,6})")
+_SAMPLE_ROWS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Decoded:
+    states: States  # (rows, N); zeros where a row is damaged
+    faults: dict[int, str]  # what is wrong, by row
+    notes: tuple[str, ...] = ()
+
+
+def names_pattern(heading: Heading) -> bool:
+    return bool({*heading.words} & _PATTERN_WORDS) and not {*heading.words} & _INDEX_WORDS
+
+
+def element_columns(headings: Sequence[Heading], size: int | None = None) -> list[int]:
+    """Columns such as e0, e1 ... that hold one element each, in the order of their numbers."""
+    series: dict[str, list[tuple[int, int]]] = {}
+    for column, heading in enumerate(headings):
+        if numbered := _NUMBERED.fullmatch("".join(heading.words)):
+            series.setdefault(numbered[1], []).append((int(numbered[2]), column))
+    longest = max(series.values(), key=len, default=[])
+    return [column for _, column in sorted(longest)] if len(longest) == (size or max(len(longest), 4)) else []
+
+
+def pattern_candidates(table: Table, surface: LoggedSurface) -> list[int]:
+    """Columns that may hold the pattern, judged by heading and by content."""
+    sample = table.rows[:_SAMPLE_ROWS]
+    lengths = (hex_length(surface.size, surface.bits), surface.size)
+
+    def looks_right(cell: str) -> bool:
+        digits = hex_digits(cell) or ""
+        return "x" in cell[:3].lower() and bool(digits) if len(digits) < 8 else len(digits) in lengths
+
+    hits = Counter(column for row in sample for column, cell in enumerate(row) if looks_right(cell))
+    by_content = sorted(column for column, count in hits.items() if 2 * count > len(sample))
+    named = [column for column, heading in enumerate(table.headings) if names_pattern(heading)]
+    return [column for column in named if column in by_content] or by_content or named
+
+
+def _packed_digits(text: str, surface: LoggedSurface) -> bytes | None:
+    """A pattern written as one digit for each element, such as `0110` or `[0, 1, 1, 0]`."""
+    digits = _LISTED.sub("", text)
+    if len(digits) != surface.size or not (digits.isascii() and digits.isdigit()):
+        return None
+    if surface.bits > 3 or int(max(digits)) >> surface.bits:
+        return None
+    binary = digits.translate({ord(str(n)): f"{n:0{surface.bits}b}" for n in range(2**surface.bits)})
+    return int(binary, 2).to_bytes(-(-surface.size * surface.bits // 8))
+
+
+def _lacks_leading_zeros(cells: Sequence[str], length: int) -> bool:
+    """Whether the patterns were printed as plain numbers, as Python's hex() does."""
+    short = 0
+    for cell in cells:
+        if cell[:2] in ("0x", "0X") and len(cell) > 3:
+            if cell[2] == "0":
+                return False
+            short += len(cell) - 2 < length
+    return 1 < short < len(cells) / 2
+
+
+def _size_fault(cells: Sequence[str], surface: LoggedSurface) -> str | None:
+    """What to say if the patterns agree with each other, but not with the surface."""
+    lengths = Counter(len(hex_digits(cell) or "") for cell in cells[:_SAMPLE_ROWS] if not is_rounded(cell))
+    digits = lengths.most_common(1)[0][0] if lengths else 0
+    length = hex_length(surface.size, surface.bits)
+    if digits in (0, length):
+        return None
+    fitting = [bits for bits in range(1, MAX_BITS + 1) if hex_length(surface.size, bits) == digits]
+    cure = f"Give --bits {fitting[0]}, or correct --shape." if fitting else "Correct --shape or --bits."
+    return f"the patterns have {digits} hex digits, but {surface} take {length}. {cure}"
+
+
+def decode_patterns(cells: Sequence[str], surface: LoggedSurface) -> Decoded:
+    """Decode one pattern from each cell. A ValueError says that the surface is the wrong one."""
+    size, bits = surface.size, surface.bits
+    length = hex_length(size, bits)
+    notes: tuple[str, ...] = ()
+    if _lacks_leading_zeros(cells, length):
+        cells = ["0x" + cell[2:].zfill(length) if cell[:2] in ("0x", "0X") else cell for cell in cells]
+        notes = ("No pattern starts with 0, so shorter ones were taken to lack their leading zeros.",)
+    packed, faults = bytearray(), {}
+    for row, cell in enumerate(cells):
+        try:
+            packed += bytes_from_hex(cell, size, bits)
+        except ValueError as error:
+            listed = _packed_digits(cell, surface)
+            packed += listed or bytes(-(-size * bits // 8))
+            if listed is None:
+                faults[row] = str(error)
+    if 2 * len(faults) > len(cells) and (fault := _size_fault(cells, surface)):
+        raise ValueError(fault)
+    return Decoded(states_from_bytes(bytes(packed), size, bits), faults, notes)
+
+
+def decode_elements(rows: Sequence[Sequence[str]], columns: Sequence[int], bits: int) -> Decoded:
+    """Decode rows that have a cell for each element."""
+    known = {str(state): state for state in range(2**bits)}
+    states, faults = np.zeros((len(rows), len(columns)), dtype=np.uint8), {}
+    for index, row in enumerate(rows):
+        cells = [row[column] if column < len(row) else "" for column in columns]
+        values = [known[cell] if cell in known else quantity(cell)[0] for cell in cells]
+        if {*values} <= {*known.values()}:
+            states[index] = values
+        else:
+            faults[index] = f"a state is not one of 0 to {2**bits - 1}. Correct it, or check --bits."
+    return Decoded(states, faults)

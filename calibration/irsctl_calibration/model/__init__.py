@@ -1,0 +1,1 @@
+"""What a receiver reads for any pattern."""

@@ -1,0 +1,1 @@
+"""Decibels, frequencies and array types, which every layer uses."""

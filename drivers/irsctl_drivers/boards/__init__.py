@@ -1,0 +1,1 @@
+"""Drivers for surfaces on a serial port."""

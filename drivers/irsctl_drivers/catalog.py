@@ -1,0 +1,54 @@
+"""Drivers by the name that a bench file gives them: the built-in ones, and other packages'."""
+
+from difflib import get_close_matches
+from importlib.metadata import EntryPoint, entry_points
+
+_BUILT_IN = {
+    "surface": {
+        "irsctl": "irsctl_drivers.boards.irsctl_board:IrsctlBoard",
+        "opensourceris": "irsctl_drivers.boards.opensourceris:OpenSourceRis",
+    },
+    "receiver": {
+        "pluto": "irsctl_drivers.pluto.receiver:PlutoReceiver",
+        "visa": "irsctl_drivers.visa.receiver:VisaReceiver",
+    },
+    "transmitter": {
+        "pluto": "irsctl_drivers.pluto.transmitter:PlutoTransmitter",
+        "visa": "irsctl_drivers.visa.transmitter:VisaTransmitter",
+    },
+}
+
+
+def driver_names(kind: str) -> list[str]:
+    """The drivers for a "surface", "receiver" or "transmitter". Imports none of them."""
+    return sorted(_entries(kind))
+
+
+def driver_class(kind: str, name: str) -> type:
+    """Import the driver called `name`."""
+    entries = _entries(kind)
+    if name not in entries:
+        guess = "".join(f" Did you mean {near!r}?" for near in get_close_matches(name, entries, n=1))
+        raise ValueError(
+            f"There is no {kind} driver {name!r}.{guess} "
+            f"Choose from {', '.join(sorted(entries))}, or install the plug-in that provides it."
+        )
+    entry = entries[name]
+    try:
+        driver = entry.load()
+    except Exception as error:  # importing another package can raise anything
+        raise ImportError(
+            f"The {kind} driver {name!r} ({entry.value}) did not load: {error}. Reinstall its package."
+        ) from error
+    if not isinstance(driver, type):
+        raise ImportError(f"The {kind} driver {name!r} is no class. Correct its entry point, {entry.value}.")
+    return driver
+
+
+def _entries(kind: str) -> dict[str, EntryPoint]:
+    if kind not in _BUILT_IN:
+        raise ValueError(f"There is no kind of driver {kind!r}. Choose from {', '.join(_BUILT_IN)}.")
+    group = f"irsctl.{kind}s"
+    plug_ins = {entry.name: entry for entry in entry_points(group=group)}
+    # Built-in names win, so that installing a package never changes what a bench file means.
+    return plug_ins | {name: EntryPoint(name, value, group) for name, value in _BUILT_IN[kind].items()}

@@ -1,0 +1,229 @@
+"""A SCPI instrument on a loopback socket: an analyser, a network analyser, a power meter or a generator."""
+
+import math
+import socket
+import threading
+from collections import deque
+from collections.abc import Callable, Collection
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from irsctl_drivers.emulators.faults import Faults
+from irsctl_drivers.emulators.scpi_models import MODELS, split_message
+from irsctl_drivers.emulators.tcp import HOST, LoopbackServer
+
+_MAX_LINE = 4096
+_RESULT_QUERIES = {"analyser": "CALC:MARK:Y?", "vna": "CALC:DATA?", "meter": "FETC?", "generator": None}
+_NUMERIC = ("FREQ", "FREQ:CENT", "FREQ:SPAN", "BAND", "POW", "CALC:MARK:X", "SWE:POIN")
+_UNKNOWN = '-113,"Undefined header"'
+
+
+class ScpiEmulator(LoopbackServer):
+    """Plays `profile`. A receiver samples `field(frequency_hz)`, in sqrt(mW), when a sweep ends.
+
+    A network analyser gives that as S21. A generator reports its tone to `on_transmit`. `carrier_hz`
+    is where the tone should be, by default where the instrument is tuned; an analyser sees it
+    `tone_offset_hz` away. `without` names headers to refuse. With `bridged`, as behind a serial
+    bridge, a late reply comes out on the next connection.
+    """
+
+    FAULTS: ClassVar[dict[str, str]] = {
+        "scpi-nan": "a result is 9.91E37, not a number",
+        "scpi-overload": "a result is 9.9E37, overload",
+        "scpi-late-reply": "a result comes late_s late",
+        "scpi-opc-zeros": "*OPC? answers 0, 0, 1, and until then the result is the last sweep's",
+        "scpi-error": "a sweep is not started, and an error is queued",
+        "scpi-negative-watts": "a result in watts is below zero",
+        "scpi-closed-port": "the instrument is away for closed_s, and comes back with every setting lost",
+    }
+
+    def __init__(
+        self,
+        field: Callable[[float], complex] | None = None,
+        on_transmit: Callable[[float, NDArray[np.complex128]], None] | None = None,
+        faults: Faults | None = None,
+        *,
+        profile: str = "rs-fsv",
+        carrier_hz: float | Callable[[], float] | None = None,
+        tone_offset_hz: float = 37e3,
+        noise_dbm: float = -125.0,
+        highest_hz: float = 110e9,
+        late_s: float = 6.0,
+        closed_s: float = 1.0,
+        without: Collection[str] = (),
+        bridged: bool = False,
+        seed: int = 0,
+        port: int = 0,
+    ) -> None:
+        if profile not in MODELS:
+            raise ValueError(f"The emulator cannot play {profile!r}. Choose from {', '.join(MODELS)}.")
+        super().__init__(port)
+        self.faults = faults or Faults()
+        self._model = MODELS[profile]
+        self._field = field or (lambda frequency_hz: 1e-3)
+        self._on_transmit = on_transmit
+        self._carrier_hz, self._tone_offset_hz = carrier_hz, tone_offset_hz
+        self._noise_rms = 10 ** (noise_dbm / 20)
+        self._limits = {"FREQ": (9e3, highest_hz), "FREQ:CENT": (9e3, highest_hz), "POW": (-120.0, 20.0)}
+        self._late_s, self._closed_s = late_s, closed_s
+        self._without, self._bridged = without, bridged
+        self._rng = np.random.default_rng(seed)
+        self._lock = threading.RLock()
+        self.settings = dict(self._model.settings)
+        self.errors: deque[str] = deque(maxlen=32)
+        self._trace = 0j  # the tone as the last sweep saw it
+        self._tone_hz = 0.0
+        self._polls_left = 0
+        self._late = False
+        self._undelivered = b""
+        self._radiated = (0.0, 0.0)
+
+    @property
+    def resource(self) -> str:
+        return f"TCPIP::{HOST}::{self.port}::SOCKET"
+
+    def preset(self) -> None:
+        """Lose every setting, as when someone presses the key."""
+        with self._lock:
+            self.settings = dict(self._model.settings)
+            self._polls_left = 0
+            self._report_tone()
+
+    def serve(self, connection: socket.socket) -> None:
+        with connection.makefile("rb") as reader:
+            while line := reader.readline(_MAX_LINE):
+                with self._lock:
+                    commands = split_message(line.decode("ascii", "replace").strip())
+                    replies = [reply for command in commands if (reply := self._execute(*command))]
+                    late, self._late = self._late, False
+                    if not replies:
+                        continue
+                    output, self._undelivered = self._undelivered + ";".join(replies).encode() + b"\n", b""
+                    if late and self._bridged:
+                        self._undelivered = output
+                        continue
+                if late:
+                    self.pause(self._late_s)
+                connection.sendall(output)
+
+    def _execute(self, header: str, argument: str) -> str | None:
+        if header in self._without:
+            self.errors.append(_UNKNOWN)
+        elif header.startswith("*"):
+            return self._common(header)
+        elif header == "SYST:ERR?":
+            return self.errors.popleft() if self.errors else '0,"No error"'
+        elif header == _RESULT_QUERIES[self._model.kind]:
+            return self._answer()
+        elif header == "INIT" or (header, argument) == ("SWE:MODE", "SING"):
+            self._trigger()
+        elif header == "CALC:MARK:MAX" and self._model.kind == "analyser":
+            if abs(self._tone_hz - self._tuned_hz) <= float(self.settings["FREQ:SPAN"]) / 2:
+                self.settings["CALC:MARK:X"] = str(self._tone_hz)
+        elif header.removesuffix("?") not in self.settings:
+            self.errors.append(_UNKNOWN)
+        elif header.endswith("?"):
+            return self.settings[header[:-1]]
+        else:
+            self._set(header, argument)
+        return None
+
+    def _common(self, header: str) -> str | None:
+        match header:
+            case "*IDN?":
+                return f"{self._model.identity},emulated,1.0"
+            case "*OPC?" if self._polls_left > 1:
+                self._polls_left -= 1
+                return "0"
+            case "*OPC?" | "*WAI":
+                if self._polls_left:
+                    self._sweep()
+                return "1" if header == "*OPC?" else None
+            case "*CLS":
+                self.errors.clear()
+            case "*RST":
+                self.preset()
+            case _:
+                self.errors.append(_UNKNOWN)
+        return None
+
+    def _set(self, header: str, argument: str) -> None:
+        value = {"ON": "1", "OFF": "0"}.get(argument.upper(), argument)
+        if header in _NUMERIC:
+            try:
+                number = float(argument.upper().removesuffix("DBM").removesuffix("HZ"))
+            except ValueError:
+                self.errors.append('-104,"Data type error"')
+                return
+            low, high = self._limits.get(header, (0.0, 1e12))
+            if not low <= number <= high and not self._model.clamps_silently:
+                self.errors.append('-222,"Data out of range"')
+                return
+            value = str(min(max(number, low), high))
+        self.settings[header] = value
+        self._report_tone()
+
+    def _report_tone(self) -> None:
+        if self._model.kind != "generator":
+            return
+        amplitude = 10 ** (float(self.settings["POW"]) / 20) if self.settings["OUTP"] == "1" else 0.0
+        was, self._radiated = self._radiated, (self._tuned_hz, amplitude)
+        if self._on_transmit and was != self._radiated and (amplitude or was[1]):
+            self._on_transmit(self._tuned_hz, np.array([amplitude], dtype=complex))
+
+    @property
+    def _tuned_hz(self) -> float:
+        return float(self.settings.get("FREQ:CENT") or self.settings["FREQ"])
+
+    def _trigger(self) -> None:
+        if self.faults.fires("scpi-closed-port"):
+            self.go_away(self._closed_s)
+            self.preset()
+            raise ConnectionAbortedError
+        if self.settings.get("INIT:CONT") == "1" or self.faults.fires("scpi-error"):
+            self.errors.append('-213,"Init ignored"')
+        else:  # the sweep ends only when it is waited for, so a driver that does not wait reads the last
+            self._polls_left = 3 if self.faults.fires("scpi-opc-zeros") else 1
+
+    def _sweep(self) -> None:
+        self._polls_left = 0
+        carrier_hz = self._carrier_hz() if callable(self._carrier_hz) else self._carrier_hz
+        if carrier_hz is None or self._model.kind == "vna":
+            carrier_hz = self._tuned_hz
+        tone = complex(self._field(carrier_hz)) if self.settings.get("OUTP") != "0" else 0j
+        if "MAXH" not in self.settings.values() or abs(tone) > abs(self._trace):
+            self._trace = tone
+        self._tone_hz = carrier_hz + self._tone_offset_hz
+
+    def _answer(self) -> str:
+        self._late = self.faults.fires("scpi-late-reply")
+        for fault, code in (("scpi-nan", "9.91E37"), ("scpi-overload", "9.9E37")):
+            if self.faults.fires(fault):
+                return f"{code},{code}" if self._model.kind == "vna" else code
+        noise = self._noise_rms * complex(*self._rng.standard_normal(2)) / math.sqrt(2)
+        if self._model.kind == "vna":
+            return self._s_parameter(noise)
+        power_mw = abs(self._trace * self._selectivity() + noise) ** 2
+        if self.settings["UNIT:POW"].upper() == "W":
+            return "-2.1E-11" if self.faults.fires("scpi-negative-watts") else f"{power_mw / 1000:.8E}"
+        return f"{10 * math.log10(max(power_mw, 1e-30)):.6f}"
+
+    def _s_parameter(self, noise: complex) -> str:
+        if not self.settings["FORM"].upper().startswith("ASC"):
+            return "#18" + "\0" * 8
+        measured = self.settings.get("CALC:PAR:SDEF") or self.settings["CALC:PAR:MOD"]
+        value = noise + (self._trace if "S21" in measured else 0.1)
+        return ",".join(
+            [f"{value.real:+.9E},{value.imag:+.9E}"] * min(int(float(self.settings["SWE:POIN"])), 10**5)
+        )
+
+    def _selectivity(self) -> float:
+        """The Gaussian resolution filter's response to the tone, at the marker."""
+        if self._model.kind != "analyser":
+            return 1.0
+        detuning = (float(self.settings["CALC:MARK:X"]) - self._tone_hz) / max(
+            float(self.settings["BAND"]), 1
+        )
+        return 2 ** (-2 * detuning**2)

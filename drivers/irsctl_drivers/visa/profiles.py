@@ -1,0 +1,93 @@
+"""An instrument's commands: a profile from profiles.toml, with the user's own laid over it."""
+
+import re
+import tomllib
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from difflib import get_close_matches
+from importlib.resources import files
+from typing import Any, Literal, get_args
+
+Reply = Literal["dbm", "db", "watts", "complex"]
+
+_MAX_COMMAND_LENGTH = 1000
+_MAX_SETUP_COMMANDS = 200
+_QUOTED = re.compile(r"""'[^']*'|"[^"]*\"""")
+
+
+@dataclass(frozen=True)
+class Profile:
+    """An empty command is not sent."""
+
+    setup: Sequence[str] = ()  # once per connection; a refusal is an error
+    optional: Sequence[str] = ()  # sent next; a refusal is a note
+    user_setup: Sequence[str] = ()  # sent last, so that they win; a refusal is an error
+    frequency_query: str = ""  # some instruments clamp a frequency without a word
+    done_query: str = "*OPC?"
+    error_query: str = "SYST:ERR?"
+    on: str = ""  # the RF output
+    off: str = ""
+
+    trigger: str = ""  # starts one measurement
+    sweep_time_query: str = ""  # for firmware whose done_query may answer before the trace is ready
+    peak: str = ""  # moves the marker, between the sweep and the query
+    query: str = ""
+    reply: Reply = "dbm"
+
+    level: str = ""
+    level_query: str = ""
+    state_query: str = ""
+
+
+def profile_names(kind: str) -> list[str]:
+    return sorted(_tables(kind))
+
+
+def load_profile(kind: str, name: str | None, setup: Sequence[str], own: Mapping[str, str | None]) -> Profile:
+    """The profile `name`, or an empty one, with the commands in `own` that are not None replacing its."""
+    tables = _tables(kind)
+    if name is not None and name not in tables:
+        guess = "".join(f" Did you mean {near!r}?" for near in get_close_matches(name, tables, n=1))
+        raise ValueError(f"There is no {kind} profile {name!r}.{guess} Choose from {', '.join(tables)}.")
+    if isinstance(setup, str) or len(setup) > _MAX_SETUP_COMMANDS:
+        raise ValueError(f'setup must be a list of at most {_MAX_SETUP_COMMANDS} commands, such as ["*RST"].')
+    given = {key: text for key, text in own.items() if text is not None}
+    for key, text in [*given.items(), *(("setup", command) for command in setup)]:
+        _check(key, text)
+    commands: dict[str, Any] = {**(tables[name] if name else {}), **given}
+    return Profile(**commands, user_setup=tuple(setup))
+
+
+def fill(command: str, **values: float) -> str:
+    """Put numbers in place of {frequency_hz} and the like. All other text stays as it is."""
+    for name, value in values.items():
+        command = command.replace(f"{{{name}}}", f"{value:.13g}")
+    return command
+
+
+def _tables(kind: str) -> dict[str, dict[str, Any]]:
+    return tomllib.loads(files("irsctl_drivers.visa").joinpath("profiles.toml").read_text(encoding="utf-8"))[
+        kind
+    ]
+
+
+def _check(key: str, text: str) -> None:
+    """Refuse what would put replies out of step with queries, or reach the instrument garbled."""
+    shown = f"{key} = {text[:60]!r}"
+    if key == "reply":
+        if text not in get_args(Reply):
+            raise ValueError(f"{shown} is unknown. Choose from {', '.join(get_args(Reply))}.")
+        return
+    if not (text.isascii() and text.isprintable()) or len(text) > _MAX_COMMAND_LENGTH:
+        raise ValueError(f"{shown} cannot be sent. Give one line of ASCII, {_MAX_COMMAND_LENGTH} at most.")
+    bare = _QUOTED.sub("", text)
+    if "'" in bare or '"' in bare:
+        raise ValueError(f"{shown} has an open quote. Close it.")
+    if key.endswith("query") and text and bare.count("?") != 1:
+        raise ValueError(f"{shown} must ask one question. Give one query, such as 'FETCH?'.")
+    if not key.endswith("query") and "?" in bare:
+        raise ValueError(f"{shown} asks a question whose reply nothing would read. Remove the query.")
+    allowed = ["{frequency_hz}", "{power_dbm}"] if key == "level" else ["{frequency_hz}"]
+    for placeholder in re.findall(r"\{\w*\}", bare):
+        if placeholder not in allowed:
+            raise ValueError(f"{shown} has the unknown {placeholder}. Use {' or '.join(allowed)}.")

@@ -1,0 +1,83 @@
+"""Parsers for what instruments answer. Each returns a sound value or raises ValueError."""
+
+import math
+import re
+
+from irsctl_drivers.interfaces import Reading
+from irsctl_drivers.visa.profiles import Reply
+
+MAX_REPLY_BYTES = 65_536  # some 1,500 complex points
+FLOOR_DBM = -120.0  # what zero or negative watts read as; below any power meter's noise
+
+_LOWEST_DB, _HIGHEST_DB = -400.0, 100.0
+_NUMBER = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d{1,3})?", re.ASCII)
+_ERROR = re.compile(r"""([-+]?\d{1,9})\s*+(?:,\s*+(?:["'A-Za-z].*)?)?""", re.ASCII)
+
+
+def parse_number(text: str) -> float:
+    if not _NUMBER.fullmatch(text.strip()):
+        raise ValueError("that is not a number")
+    value = float(text.strip())
+    if abs(value) < 9e37:
+        return value
+    if math.isclose(value, 9.91e37, rel_tol=1e-4):
+        raise ValueError("that is SCPI's 'not a number', so there was no result")
+    raise ValueError("the input is out of range; if overloaded, add attenuation or transmit less")
+
+
+def parse_flag(text: str) -> bool:
+    word = text.strip().upper()
+    if word in ("ON", "OFF"):
+        return word == "ON"
+    if (value := parse_number(text)) not in (0, 1):
+        raise ValueError("that is neither 0 nor 1")
+    return value == 1
+
+
+def parse_error(text: str) -> int:
+    """The code of an entry in the error queue; 0 when the queue is empty."""
+    if text.strip().lower().strip('".') == "no error":
+        return 0
+    if found := _ERROR.fullmatch(text.strip()):
+        return int(found[1])
+    raise ValueError("that is no entry of an error queue")
+
+
+def parse_identity(text: str) -> dict[str, str]:
+    fields = [field.strip() for field in text.split(",", 3)]
+    if not (text.isprintable() and fields[0].strip('"')[:1].isalpha()):
+        raise ValueError("that names no instrument")
+    return dict(
+        zip(("maker", "model", "serial_number", "firmware"), (field[:100] for field in fields), strict=False)
+    )
+
+
+def parse_reading(text: str, reply: Reply) -> Reading:
+    if reply == "complex":
+        return _coherent_reading([parse_number(part) for part in text.strip().removesuffix(",").split(",")])
+    value = parse_number(text)
+    if reply != "watts":
+        return Reading(_plausible(value))
+    if abs(value) > 1e3:
+        raise ValueError("that is no power in watts; check the instrument's unit")
+    if value > 1e-3 * 10 ** (FLOOR_DBM / 10):
+        return Reading(10 * math.log10(value) + 30)
+    if value < -1e-3:  # far more than a zero error, and just what a level in dBm looks like
+        raise ValueError("that is no power in watts; check the instrument's unit, and zero it")
+    return Reading(FLOOR_DBM, notes=(f"{value:.3g} W is below the meter's zero; read as {FLOOR_DBM:g} dBm",))
+
+
+def _coherent_reading(parts: list[float]) -> Reading:
+    """The mean of the points, which are all at one frequency."""
+    if len(parts) % 2:
+        raise ValueError("those are not pairs of real and imaginary parts")
+    field = complex(sum(parts[::2]), sum(parts[1::2])) / (len(parts) // 2)
+    if abs(field) < 1e-15:
+        field = 1e-15 + 0j
+    return Reading(_plausible(20 * math.log10(abs(field))), field=field)
+
+
+def _plausible(power_db: float) -> float:
+    if not _LOWEST_DB <= power_db <= _HIGHEST_DB:
+        raise ValueError("no receiver measures such a level; check the instrument's unit")
+    return power_db

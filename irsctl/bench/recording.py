@@ -1,0 +1,165 @@
+"""A recorded run: its folder, its loop, and an end line whatever happens."""
+
+import platform
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+from importlib.metadata import PackageNotFoundError, version
+from pathlib import Path
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from irsctl._plain import plain
+from irsctl._version import __version__
+from irsctl.bench.controls import Controls, Watch
+from irsctl.bench.devices import Devices
+from irsctl.bench.locks import holding
+from irsctl.bench.loop import Loop, stated_timing
+from irsctl.bench.signals import uninterrupted
+from irsctl.bench.timing import Timing
+from irsctl.runs.calibrations import Calibration
+from irsctl.runs.entries import End, Result, Start, Status
+from irsctl.runs.reader import Run
+from irsctl.runs.store import new_run_folder
+from irsctl.runs.writer import Recorder
+
+Summary = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class RunCallbacks:
+    """How a caller follows a run."""
+
+    progress: Callable[[int, int | None], None] | None = None
+    watch: Watch | None = None
+
+
+@dataclass(eq=False)
+class Recording:
+    loop: Loop
+    recorder: Recorder
+    notes: list[str] = field(default_factory=list)
+
+    def note(self, message: str) -> None:
+        """Something that the user should know: it goes in the record and in the summary."""
+        self.notes.append(message)
+        self.loop.log("note", message)
+
+    def conclude(self, summary: Summary, models: dict[str, Any] | None = None) -> Summary:
+        """Record the result, with the keys that every run has, and return it."""
+        loop = self.loop
+        common = {
+            "run": str(self.recorder.folder),
+            "simulated": loop.devices.bench.simulated,
+            "readings": loop.readings,
+            "time_s": self.recorder.time_s,
+            "faults": loop.recovery.faults,
+            "notes": self.notes,
+        }
+        result = Result(self.recorder.time_s, plain(common | summary), models or {})
+        self.recorder.append(result)
+        return result.summary
+
+
+def _versions() -> dict[str, str]:
+    versions = {"irsctl": __version__, "python": platform.python_version(), "system": platform.system()}
+    for package in ("numpy", "scipy", "pyserial", "pyadi-iio", "pylibiio", "pyvisa", "pyvisa-py"):
+        with suppress(PackageNotFoundError):
+            versions[package] = version(package)
+    return versions
+
+
+def start_line(
+    devices: Devices, command: str, arguments: dict[str, Any], known: Calibration | None = None
+) -> Start:
+    bench = devices.bench
+    return Start(
+        command=command,
+        arguments=plain(arguments),
+        seed=arguments.get("seed", 0),
+        started=datetime.now(UTC).isoformat(timespec="seconds"),
+        simulated=bench.simulated,
+        frequency_hz=bench.frequency_hz,
+        surfaces=bench.layout.infos,
+        users=devices.users,
+        units=devices.units,
+        bench_path=str(bench.path) if bench.path else None,
+        bench_text=bench.text,
+        devices={each.spec.place: each.identity for each in devices.all},
+        versions=_versions(),
+        known=known.to_json() if known else None,
+        baseline_db=[user.random_mean_db for user in known.users.values()] if known else None,
+    )
+
+
+def _timing(devices: Devices, known: Calibration | None) -> Timing:
+    """What the calibration measured, or the bench file's value where that is greater."""
+    stated = stated_timing(devices)
+    if known is None:
+        return stated
+    users = list(known.users.values())
+    return Timing(
+        max(stated.settle_s or 0.0, known.settle_s or 0.0),
+        tuple(
+            user.lag if lag is None else max(lag, user.lag or 0)
+            for lag, user in zip(stated.lags, users, strict=True)
+        ),
+        tuple(max(averages, user.averages) for averages, user in zip(stated.averages, users, strict=True)),
+    )
+
+
+@contextmanager
+def _ending(recorder: Recorder) -> Iterator[None]:
+    def end(status: Status, message: str = "") -> None:
+        with uninterrupted():
+            recorder.append(End(recorder.time_s, status, message))
+            recorder.sync()
+
+    try:
+        yield
+    except BaseException as error:
+        status: Status = "failed" if isinstance(error, Exception) else "aborted"
+        with suppress(OSError):  # on a full disk, the first error is the one to show
+            end(status, "\n".join([str(error), *getattr(error, "__notes__", [])]).strip())
+        raise
+    end("finished")
+
+
+@contextmanager
+def _recording(
+    devices: Devices, start: Start, folder: Path, earlier: Run | None, callbacks: RunCallbacks
+) -> Iterator[Recording]:
+    controls = Controls()
+    known = Calibration.from_json(start.known) if start.known else None
+    with ExitStack() as stack:
+        stack.enter_context(holding(str(folder), start.command))
+        recorder = stack.enter_context(closing(Recorder(folder, earlier.time_s if earlier else 0.0)))
+        if earlier is None:
+            recorder.append(start)
+        if callbacks.watch:
+            stack.enter_context(callbacks.watch(folder, controls))
+        stack.enter_context(_ending(recorder))
+        # The matrices here are small: more threads only contend with the devices and the live view.
+        stack.enter_context(threadpool_limits(1))
+        thorough = start.command == "calibrate"
+        loop = Loop(devices, _timing(devices, known), thorough=thorough, recorder=recorder, controls=controls)
+        if earlier:
+            loop.readings = len(earlier.readings)
+            loop.recovery.faults = sum(event.kind == "fault" for _, event in earlier.events)
+        if progress := callbacks.progress:
+            loop.on_reading = lambda: progress(loop.readings, start.arguments.get("budget"))
+        yield Recording(stack.enter_context(loop), recorder)
+
+
+def new_recording(
+    devices: Devices, start: Start, callbacks: RunCallbacks
+) -> AbstractContextManager[Recording]:
+    return _recording(devices, start, new_run_folder(start.command), None, callbacks)
+
+
+def continued_recording(
+    devices: Devices, run: Run, callbacks: RunCallbacks
+) -> AbstractContextManager[Recording]:
+    return _recording(devices, run.start, run.folder, run, callbacks)

@@ -1,0 +1,50 @@
+"""The tables of a bench file. A device's other keys belong to its driver."""
+
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, PositiveFloat
+
+from irsctl.config.wiring import GangSpec, WiringSpec
+from irsctl_calibration.cells.source import CellSpec
+from irsctl_calibration.io.settings import Settings
+from irsctl_units.frequency import parse_frequency
+
+MAX_ELEMENTS = 16_384
+
+Level = Annotated[float, Field(ge=-200, le=200)]
+
+
+def _both_ways(pitch: Any) -> Any:
+    return [pitch, pitch] if isinstance(pitch, int | float) else pitch
+
+
+class DeviceTable(Settings):
+    driver: str
+
+
+class SurfaceTable(DeviceTable):
+    rows: int = Field(ge=1, le=MAX_ELEMENTS, strict=True)
+    columns: int = Field(ge=1, le=MAX_ELEMENTS, strict=True)
+    bits: int = Field(1, ge=1, le=3, strict=True)
+    pitch_m: Annotated[tuple[PositiveFloat, PositiveFloat] | None, BeforeValidator(_both_ways)] = None
+    settle_s: float | None = Field(None, ge=0, le=60)
+    cell: CellSpec | None = None
+    wiring: WiringSpec | None = None
+    gang: GangSpec | None = None
+
+
+class UserTable(DeviceTable):
+    lag: int | None = Field(None, ge=0, le=100)
+    averages: int | None = Field(None, ge=1, le=10_000)
+    noise_db: Level | None = None
+
+
+class TopTable(Settings):
+    version: int = Field(1, ge=1, le=1)
+    frequency_hz: Annotated[float, BeforeValidator(parse_frequency), Field(ge=1e6, le=1e13)]
+    emulated: bool = False  # the real drivers reach emulators, so the readings are no measurements
+    patience_s: float = Field(15, ge=0, le=86_400)
+    surfaces: dict[str, dict[str, Any]] = Field(min_length=1, max_length=16)
+    users: dict[str, dict[str, Any]] = Field(min_length=1, max_length=64)
+    transmitter: dict[str, Any] | None = None
+    room: dict[str, Any] = Field(default_factory=dict)

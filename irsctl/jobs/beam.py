@@ -1,0 +1,142 @@
+"""Finding the best pattern on a bench."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+
+from irsctl.bench.devices import Devices
+from irsctl.bench.recording import Recording, Summary
+from irsctl.config.file import BenchFile
+from irsctl.jobs.job import Job, answering, rig_of
+from irsctl.runs.calibrations import Calibration, model_from_json, model_to_json
+from irsctl.runs.entries import Measured
+from irsctl.search.adaptive.beam import find_beam
+from irsctl.search.baselines.methods import BASELINES
+from irsctl.search.protocol import Beam, Goal, Search, drive
+from irsctl.search.rates.sum_rate import sum_rate_beam
+from irsctl_calibration.io.settings import unknown
+from irsctl_calibration.model.link import pairs
+
+_SUM_RATE = ("ao", "ucmo", "sdp", "rspso")
+METHODS = ("auto", *_SUM_RATE, *BASELINES)
+_OBJECTIVES = ("sum-rate", "min-power")
+
+
+@dataclass(frozen=True)
+class BeamJob(Job):
+    command: ClassVar[str] = "beam"
+
+    targets: Sequence[str] = ()
+    nulls: Sequence[str] = ()
+    method: str = "auto"
+    weights: Sequence[float] | None = None
+    objective: Literal["sum-rate", "min-power"] = "sum-rate"
+    fresh: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.method not in METHODS:
+            raise unknown("method", self.method, METHODS)
+        if self.objective not in _OBJECTIVES:
+            raise unknown("objective", self.objective, _OBJECTIVES)
+        if self.weights is not None:
+            if len(self.weights) != len(self.targets):
+                raise ValueError(
+                    f"{len(self.weights)} weights for {len(self.targets)} targets. Give one for each."
+                )
+            if not all(0 <= weight < math.inf for weight in self.weights) or not any(self.weights):
+                raise ValueError("a weight is out of range. Give finite weights of 0 or more, not all 0.")
+
+    @property
+    def uses_calibration(self) -> bool:
+        return not self.fresh and self.method not in BASELINES
+
+    def users(self, bench: BenchFile) -> list[str]:
+        if not (self.targets or self.nulls):
+            raise ValueError(
+                f"no user was named. Give --target or --null with one of: {', '.join(bench.user_names)}."
+            )
+        return [*self.targets, *self.nulls]
+
+    def goal(self, devices: Devices) -> Goal:
+        count, noises_db = len(self.targets), [each.spec.table.noise_db for each in devices.receivers]
+        if None in noises_db and any(noise_db is not None for noise_db in noises_db):
+            raise ValueError(
+                "only some of these users have noise_db in the bench file. Give it to all or to none."
+            )
+        return Goal(
+            targets=tuple(range(count)),
+            nulls=tuple(range(count, len(noises_db))),
+            weights=None if self.weights is None else tuple(self.weights),
+            objective=self.objective,
+            noise_db=None if None in noises_db else tuple(noises_db),
+        )
+
+    def search(self, devices: Devices, known: Calibration | None) -> Search[Beam]:
+        rig, goal, rng = rig_of(devices, known), self.goal(devices), np.random.default_rng(self.seed)
+        models: Any = tuple(model_from_json(user.model) for user in known.users.values()) if known else ()
+        if self.method in _SUM_RATE or (self.method == "auto" and rig.antennas > 1):
+            return sum_rate_beam(rig, goal, rng, method=self.method, budget=self.budget, known=models)
+        return find_beam(rig, goal, rng, method=self.method, budget=self.budget, known=models)
+
+    def find(self, recording: Recording, known: Calibration | None, replay: Sequence[Measured]) -> Beam:
+        """Search, and leave the result on the boards."""
+        loop = recording.loop
+        beam = drive(self.search(loop.devices, known), answering(loop, replay))
+        loop.leave(loop.layout.expand(beam.states))
+        for note in (*beam.notes, *(f"{user}: {problem}" for user, problem in loop.problems.items())):
+            recording.note(note)
+        return beam
+
+    def perform(self, recording: Recording, known: Calibration | None, replay: Sequence[Measured]) -> Summary:
+        beam = self.find(recording, known, replay)
+        if beam.reused:
+            # Kept in a board's table, the pattern costs a few bytes when the beam is switched back.
+            recording.loop.preload([beam.states])
+        return self.conclude(recording, beam, {"calibration": known.run if known and beam.reused else None})
+
+    def conclude(self, recording: Recording, beam: Beam, more: Summary) -> Summary:
+        devices, layout = recording.loop.devices, recording.loop.layout
+        users = {
+            name: _user_summary(beam, index, unit)
+            for index, (name, unit) in enumerate(zip(devices.users, devices.units, strict=True))
+        }
+        summary = {
+            "method": self.method,
+            "targets": self.targets,
+            "nulls": self.nulls,
+            **users[devices.users[0]],
+            "users": users,
+            "left_db": beam.left_db,
+            "reused": beam.reused,
+            "stop_reason": beam.stop_reason,
+            "precoder": None if beam.precoder is None else pairs(beam.precoder),
+            "sum_rate": self._sum_rate(beam),
+            **layout.summary(layout.expand(beam.states)),
+        }
+        models = {name: model_to_json(link) for name, link in zip(devices.users, beam.links, strict=False)}
+        return recording.conclude(summary | more, models)
+
+    def _sum_rate(self, beam: Beam) -> float | None:
+        if beam.sinr_db is None:
+            return None
+        return float(np.sum(np.multiply(self.weights or 1.0, np.log2(1 + 10 ** (beam.sinr_db / 10)))))
+
+
+def _user_summary(beam: Beam, user: int, unit: str) -> Summary:
+    def of(values: Any) -> float | None:
+        return None if values is None or user >= len(values) else float(values[user])
+
+    return {
+        "power_db": of(beam.power_db),
+        "unit": unit,
+        "gain_db": of(beam.power_db - beam.random_mean_db),
+        "random_mean_db": of(beam.random_mean_db),
+        "zeros_db": of(beam.zeros_db),
+        "predicted_db": of(beam.predicted_db),
+        "sinr_db": of(beam.sinr_db),
+        "predicted_sinr_db": of(beam.predicted_sinr_db),
+    }

@@ -1,0 +1,253 @@
+"""Find the best pattern for a goal, within a budget of readings, and prove it by measurement."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+
+from irsctl.search.adaptive import reuse
+from irsctl.search.adaptive.explorer import Explorer
+from irsctl.search.adaptive.finish import polish, repeatability, verify, verify_best
+from irsctl.search.adaptive.nulls import trim_nulls
+from irsctl.search.baselines.methods import BASELINES, Baseline
+from irsctl.search.budget import ReadingLog, powers
+from irsctl.search.objective import DEEP_NULL, Objective, Solver, check_goal
+from irsctl.search.protocol import Beam, Goal, Observation, Rig, Search
+from irsctl_calibration.model.link import LinkModel
+from irsctl_units.arrays import Reals, States
+from irsctl_units.decibels import power_to_db
+
+METHODS: tuple[str, ...] = ("auto", *BASELINES)
+
+_SPENT = "the budget is spent"
+_LITTLE_LEFT = "little is left to gain"
+_FEWEST_TO_STOP = 48  # readings; with fewer, a model may be sure of itself and wrong
+_NULL_WEIGHT = 0.5  # in the probes, against a target's 1
+_AMPLE = 3.5  # readings per element
+_SWEPT_SHARE = 0.72  # of a budget; the last round of sweeps runs on past it
+_ROUGH_MODEL_DB = 1.0
+_WEAK_DB = 1.0
+_MISFIT_NOTE = (
+    "The link model does not explain the readings as closely as they repeat (coupling between elements, "
+    "wrong wiring, or a room that moves?), so the pattern was polished by measurement alone."
+)
+
+
+def find_beam(
+    rig: Rig,
+    goal: Goal,
+    rng: np.random.Generator,
+    *,
+    method: str = "auto",
+    budget: int | None = None,
+    known: Sequence[LinkModel] = (),
+) -> Search[Beam]:
+    """A search whose last probes verify the pattern it returns. `budget` caps all probes.
+
+    `known` holds one saved model per user; only the default method uses it.
+    """
+    if method not in METHODS:
+        raise ValueError(f"There is no method {method!r}; choose from {', '.join(METHODS)}.")
+    check_goal(rig, goal)
+    survey = ReadingLog(rig, budget)
+    if method != "auto":
+        return _by_baseline(survey, goal, BASELINES[method], rng)
+    explorer = Explorer(survey, goal.targets + goal.nulls, rng)
+    return _from_saved(explorer, goal, known) if known else _afresh(explorer, goal)
+
+
+def _open(survey: ReadingLog, rng: np.random.Generator, random: float) -> Search[None]:
+    """Random patterns and all zeros, for reference, as far as the budget has room for them."""
+    yield from survey.sample(rng, min(random, max(survey.left - 3, survey.left > 2)))
+    if survey.left > 3:
+        yield from survey.measure(np.zeros(survey.rig.size, np.uint8), "zeros")
+
+
+def _outcome(
+    survey: ReadingLog, states: States, power: Reals, reason: str, links: Sequence[LinkModel] = ()
+) -> Beam:
+    return Beam(
+        states,
+        power_db=power_to_db(power),
+        zeros_db=power_to_db(survey.mean_power(survey.taken_for("zeros"))),
+        random_mean_db=power_to_db(_random_mean(survey, links)),
+        stop_reason=reason,
+        predicted_db=np.array([link.power_db(states) for link in links]) if links else None,
+        links=tuple(links),
+    )
+
+
+def _random_mean(survey: ReadingLog, links: Sequence[LinkModel]) -> Reals:
+    """A few random readings give their mean to a decibel or two; a good model does better."""
+    mean = survey.mean_power(survey.taken_for("random"))
+    for user, link in enumerate(links):
+        if np.isnan(mean[user]) or link.prediction_variance < link.random_mean_power / 2:
+            mean[user] = link.random_mean_power
+    return mean
+
+
+def _by_baseline(
+    survey: ReadingLog, goal: Goal, baseline: Baseline, rng: np.random.Generator
+) -> Search[Beam]:
+    yield from _open(survey, rng, np.clip(survey.budget // 16 if survey.budget < inf else 32, 3, 32))
+    mean = np.nan_to_num(_random_mean(survey, ()), nan=1.0)
+    objective = Objective(goal, mean, DEEP_NULL * mean)
+    times = 1 if survey.budget < 128 else 3
+    budget = None if survey.budget == inf else int(survey.left - times)
+    search = baseline(survey.rig, lambda seen: float(objective.score(powers([seen]))[0]), budget, rng)
+    seen: Observation | None = None
+    while True:
+        try:
+            probe = next(search) if seen is None else search.send(seen)
+        except StopIteration as end:
+            reason = _SPENT if survey.left <= times else "the method is finished"
+            states, power = yield from verify(survey, end.value, times)
+            return _outcome(survey, states, power, reason)
+        seen = yield probe
+        survey.note(seen)
+
+
+def _from_saved(explorer: Explorer, goal: Goal, known: Sequence[LinkModel]) -> Search[Beam]:
+    survey, rng = explorer.survey, explorer.rng
+    why_not = reuse.check_known(survey.rig, known)
+    if why_not is None:
+        left_db = max((reuse.left_db(known[user], rng) for user in goal.targets), default=None)
+        if left_db is not None and left_db > _ROUGH_MODEL_DB and survey.budget >= _FEWEST_TO_STOP:
+            why_not = f"The saved model is rough (about {left_db:.1f} dB short)"
+    if why_not is None:
+        yield from _open(survey, rng, 2 if goal.nulls else 3)
+        states = yield from reuse.confirm(survey, goal, known, rng)
+        if states is not None:
+            states, power = yield from verify(survey, states, min(reuse.MOST_READINGS - survey.spent, 2))
+            beam = _outcome(survey, states, power, "the saved model was confirmed", known)
+            return replace(beam, reused=True, left_db=left_db)
+        why_not = "The saved model no longer matches the readings"
+    beam = yield from _afresh(explorer, goal)
+    return replace(beam, notes=(f"{why_not}, so the link was learned afresh.", *beam.notes))
+
+
+def _afresh(explorer: Explorer, goal: Goal) -> Search[Beam]:
+    survey, rng = explorer.survey, explorer.rng
+    if not survey.spent:
+        yield from _open(survey, rng, 3)
+    times = _verifications(survey)
+    trims = int(min(survey.left / 5, 36)) if goal.nulls and survey.left >= 20 else 0
+    reason, repeats = yield from _learn(explorer, goal, times + trims)
+    if not (links := explorer.links()):
+        states, power = yield from verify(survey, np.zeros(survey.rig.size, np.uint8), times)
+        return _outcome(survey, states, power, _SPENT)
+    objective = Objective.of(goal, links)
+    solver = Solver(survey.rig, objective, links)
+    favourites = [solver.best(rng)]
+    if trims:
+        favourites = [(yield from trim_nulls(survey, objective, links, favourites[0], trims))]
+    if repeats:
+        spare = min(survey.left - times, 4 * survey.rig.reflection.size)
+        favourites.append((yield from polish(survey, solver, repeats, spare)))
+    doubt = _score_doubt(objective, links, favourites[0])
+    states, power = yield from verify_best(survey, objective, favourites, times, doubt)
+    beam = _outcome(survey, states, power, reason, links)
+    notes = _weak_notes(goal, beam) or [_MISFIT_NOTE] * bool(repeats) + _null_notes(goal, power, links)
+    return replace(beam, left_db=None if repeats else _left_db(explorer, goal), notes=tuple(notes))
+
+
+def _verifications(survey: ReadingLog) -> int:
+    """Readings kept for the end; a small budget is better spent on learning."""
+    if survey.budget < 100:
+        return 2 if survey.budget >= min(16, 2 * survey.rig.size + 2) else 1
+    return 4 if survey.budget < 1000 else 8
+
+
+def _learn(explorer: Explorer, goal: Goal, kept: int) -> Search[tuple[str, list[Observation]]]:
+    """Probe until `kept` readings are left or little can be gained.
+
+    Returns why it stopped, and repeated readings of the best pattern if they show that the model misfits.
+    """
+    survey = explorer.survey
+    beams = dict(zip(goal.targets, np.sqrt(goal.weights or np.ones(len(goal.targets))), strict=True))
+    sweeps = dict.fromkeys(goal.nulls, _NULL_WEIGHT * max(beams.values(), default=1))
+    test_at = max(0.7 * survey.budget, 2.5 * survey.rig.size) if survey.budget >= 200 else inf
+    reason = _SPENT
+    while reason == _SPENT and survey.left > kept:
+        swept = {user: weight for user, weight in beams.items() if _worth_sweeping(explorer, user)}
+        aimed = {user: weight for user, weight in beams.items() if user not in swept}
+        yield from explorer.round(survey.left - kept, aimed, sweeps | swept)
+        if survey.spent >= explorer.most_readings:
+            reason = "more readings would add little"
+        elif _learned_enough(explorer, goal):
+            reason = _LITTLE_LEFT
+        if (
+            (survey.spent >= test_at or reason != _SPENT)
+            and explorer.whole
+            and len(beams) == len(explorer.learners) == 1
+        ):
+            test_at, learner = inf, explorer.learners[goal.targets[0]]
+            repeats = yield from repeatability(survey, learner, learner.best_states(), survey.left - kept)
+            if repeats:
+                return "the model does not fit", repeats
+    return reason, []
+
+
+def _worth_sweeping(explorer: Explorer, user: int) -> bool:
+    """With two states, beams at one phase show only half of each gain, and a better phase may go unseen.
+
+    Learning the other half pays only on an ample budget, and where no wave has given it away. The last
+    readings go back to the best phase, so that the model is truest there.
+    """
+    survey, rig = explorer.survey, explorer.survey.rig
+    if rig.levels.max() > 2 or not _AMPLE * rig.size <= survey.budget < inf:
+        return False
+    return rig.size < survey.spent < _SWEPT_SHARE * survey.budget and not explorer.learners[user].locked
+
+
+def _learned_enough(explorer: Explorer, goal: Goal) -> bool:
+    """Without a budget, the longer a search has run the more it may leave; with one, next to nothing."""
+    survey = explorer.survey
+    if explorer.count < min(_FEWEST_TO_STOP, 8 * survey.rig.size) or not explorer.whole:
+        return False
+    unhurried = survey.budget < inf
+    if unhurried and len(goal.targets) > 1:
+        return False  # each one's own beam may be certain while the one that they share is not
+    for user in goal.nulls:
+        link = explorer.learners[user].link()
+        enough = DEEP_NULL * link.random_mean_power * (0.05 if unhurried else 1 + explorer.count / 500)
+        if link.prediction_variance > max(enough, link.noise_power / 4):
+            return False
+    return (_left_db(explorer, goal, 3) or 0) < (0.005 if unhurried else 0.15 + explorer.count / 4000)
+
+
+def _left_db(explorer: Explorer, goal: Goal, draws: int = 16) -> float | None:
+    return max((max(explorer.learners[user].left_db(draws), 0.0) for user in goal.targets), default=None)
+
+
+def _score_doubt(objective: Objective, links: Sequence[LinkModel], states: States) -> float:
+    """Relative error of one reading's score, from noise alone."""
+    fields = np.abs([link.field(states) for link in links])
+    noise = np.sqrt([link.noise_power / 2 for link in links])
+    clean, noisy = objective.score(np.array([fields, fields + noise]) ** 2)
+    return float(abs(np.log((noisy + 1e-300) / (clean + 1e-300))))
+
+
+def _weak_notes(goal: Goal, beam: Beam) -> list[str]:
+    gains_db = (beam.power_db - beam.random_mean_db)[list(goal.targets)]
+    if not goal.targets or not gains_db.max() < _WEAK_DB:
+        return []
+    return [
+        "The best pattern reads hardly more than random ones. Check that the surface is powered and faces "
+        "both antennas, and that the direct path does not drown it."
+    ]
+
+
+def _null_notes(goal: Goal, power: Reals, links: Sequence[LinkModel]) -> list[str]:
+    depths = [
+        links[user].random_mean_power / power[user]
+        for user in goal.nulls
+        if power[user] > DEEP_NULL * links[user].random_mean_power + 3 * links[user].noise_power
+    ]
+    if not depths:
+        return []
+    return [
+        f"A null is only {10 * np.log10(min(depths)):.0f} dB deep and above the noise. A larger budget may "
+        "help, unless the surface is too weak to cancel the direct path."
+    ]

@@ -1,0 +1,140 @@
+"""Adaptive probing: rounds of patterns chosen from what the learners believe, then a new fit."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from irsctl.search.adaptive.aperture import SMALLEST, apertures_of
+from irsctl.search.adaptive.learner import FIRST_FIT, Learner
+from irsctl.search.budget import ReadingLog
+from irsctl.search.protocol import Observation, Rig, Search
+from irsctl_calibration.fit.parameters import Elements
+from irsctl_calibration.model.link import LinkModel
+from irsctl_units.arrays import Flags, Reals, States
+
+MAX_CONTROLS = 16_384
+MOST_ENTRIES = 16_000_000  # readings times elements in one fit: under 2 GB in all
+_WINDOW_READINGS = 72  # spent on a large panel's window before giving up on a wave there
+_GROWTH_READINGS = 200
+_ROUNDS_PER_DOUBLING = (8.0, 5.0)  # with beams alone, and with sweeps, whose fits cost more
+_REPEATS_AT, _REPEATS = 48, 4  # they show the noise long before the fit can
+_REDRAWN = (0.06, 0.01)  # share of a pattern that is random: at first, and once the fit is mature
+_SWEEP_REDRAWN = 0.1
+_ALL_PATTERNS = 64  # a panel with no more patterns than this tries each in turn
+
+
+class Explorer:
+    def __init__(self, survey: ReadingLog, users: tuple[int, ...], rng: np.random.Generator) -> None:
+        rig = survey.rig
+        if rig.size > MAX_CONTROLS:
+            raise ValueError(
+                f"{rig.size} elements are too many to fit; gang them into {MAX_CONTROLS:,} blocks or fewer."
+            )
+        self.survey, self.rng = survey, rng
+        self._free: Flags = np.ones(rig.size, bool) if rig.frozen is None else ~rig.frozen
+        apertures = apertures_of(rig.panels)
+        self._moving = np.zeros(rig.size, bool)
+        for aperture in apertures:
+            self._moving[aperture.span][aperture.window] = True
+        self._rest = rig.random_states(rng) * self._free
+        parked = None if self._moving.all() else ~self._moving
+        cells = tuple(panel.cell for panel in rig.panels)
+        self._elements = Elements(cells, rig.sizes, self._free.astype(float), parked, self._rest)
+        self._apertures = [aperture for aperture in apertures if aperture.panel.size >= SMALLEST]
+        self.learners = {user: Learner(self._elements, self._apertures, user, rng) for user in users}
+        self._used: list[Observation] = []
+        self._looked_at = 0
+        self._repeated = False
+        self._untried = _all_patterns(rig, self._free, rng)
+        self._blind = min(FIRST_FIT, max(4, survey.left * 0.6), max(4, self._free.sum() / 4))
+        self._patience = min(_WINDOW_READINGS, survey.left / 2), min(_GROWTH_READINGS, survey.left * 0.8)
+        self.most_readings = min(32 * rig.size + 256, MOST_ENTRIES // rig.size)
+
+    @property
+    def count(self) -> int:
+        """Readings in the fits."""
+        return len(self._used)
+
+    @property
+    def whole(self) -> bool:
+        """Whether every user has a model, of all the elements."""
+        return bool(self._moving.all()) and all(learner.fit for learner in self.learners.values())
+
+    def round(self, spare: float, beams: Mapping[int, float], sweeps: Mapping[int, float]) -> Search[None]:
+        """Measure a few patterns, `spare` at most, and fit them.
+
+        Each pattern aims at all the users at once, by weight: at the best phase for those in `beams`, and
+        at any phase for those in `sweeps`, whose gains must be known in full.
+        """
+        growth = 2 ** (1 / _ROUNDS_PER_DOUBLING[bool(sweeps)]) - 1
+        size = max(
+            2, self.count * growth, len(self._untried), (FIRST_FIT - self.count) * bool(self._apertures)
+        )
+        maturity = min(learner.maturity for learner in self.learners.values())
+        redrawn = _SWEEP_REDRAWN if sweeps else float(np.interp(maturity, (0, 1), _REDRAWN))
+        if not self._repeated and self.count >= _REPEATS_AT and spare > 8 * _REPEATS:
+            self._repeated, spare = True, spare - _REPEATS
+            yield from self.survey.measure(self._used[-1].probe.states, "check", _REPEATS)
+        for _ in range(int(min(size, spare))):
+            if self._untried:
+                yield from self.survey.measure(self._untried.pop())
+            elif self.count == 0 and self._moving.all():
+                yield from self.survey.sample(self.rng, 1)
+            else:
+                pull: Reals | int = sum(weight * self.learners[user].pull() for user, weight in beams.items())
+                pull += sum(
+                    weight * self.learners[user].pull(any_phase=True) for user, weight in sweeps.items()
+                )
+                yield from self.survey.measure(self._pattern(np.asarray(pull), redrawn))
+        self.update()
+
+    def update(self, *, insist: bool = False) -> None:
+        """Fit the readings that are new, whoever asked for them."""
+        before = self.count
+        for seen in self.survey.seen[self._looked_at :]:
+            # A pattern that moves parked elements would only mislead a wave that is not yet known there.
+            if (self._moving | ~self._free | (seen.probe.states == self._rest)).all():
+                self._used.append(seen)
+        self._looked_at = len(self.survey.seen)
+        if insist and not self._used:
+            self._used = list(self.survey.seen)
+        for learner in self.learners.values():
+            if self.count > before or (insist and self.count and learner.fit is None):
+                learner.update(self._used, insist=insist or self.count >= self._blind)
+        if not self._moving.all():
+            self._moving |= np.all([self._may_move(learner) for learner in self.learners.values()], axis=0)
+
+    def links(self) -> tuple[LinkModel, ...]:
+        """One model for every user of the rig, or none if no reading succeeded."""
+        self.update(insist=True)
+        if not self._used:
+            return ()
+        return tuple(self._learner_of(user).link() for user in range(self.survey.rig.users))
+
+    def _learner_of(self, user: int) -> Learner:
+        if user in self.learners:
+            return self.learners[user]
+        bystander = Learner(self._elements, [], user, self.rng)
+        bystander.update(self._used, insist=True)
+        return bystander
+
+    def _may_move(self, learner: Learner) -> Flags:
+        if self.count >= self._patience[learner.locked]:
+            return np.ones_like(self._moving)
+        return learner.foreseen() | ~self._free
+
+    def _pattern(self, pull: Reals, redraw: float) -> States:
+        rig = self.survey.rig
+        redrawn = self.rng.random(rig.size) < max(redraw, min(3 / rig.size, 0.6))
+        states = np.where(redrawn, rig.random_states(self.rng), pull.argmax(axis=1) % rig.levels)
+        return np.where(self._moving & self._free, states, self._rest).astype(np.uint8)
+
+
+def _all_patterns(rig: Rig, free: Flags, rng: np.random.Generator) -> list[States]:
+    """Every pattern of a tiny rig in random order, all zeros aside; none for a larger rig."""
+    levels = np.where(free, rig.levels, 1).astype(int)
+    if np.log2(levels).sum() > np.log2(_ALL_PATTERNS):
+        return []
+    patterns = np.zeros((np.prod(levels), rig.size), np.uint8)
+    patterns[:, free] = list(np.ndindex(*levels[free]))
+    return list(rng.permutation(patterns[1:]))

@@ -1,0 +1,1 @@
+"""Baseline methods, which fit no model."""

@@ -1,0 +1,1 @@
+"""The one simulated world: the room, the sim devices and emulation. A real run never imports it."""

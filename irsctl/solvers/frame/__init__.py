@@ -1,0 +1,1 @@
+"""Solvers for a frame of fading slots: SVD-ZF and rsPSO."""

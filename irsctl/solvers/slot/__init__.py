@@ -1,0 +1,1 @@
+"""Solvers for one slot, whose channel is known: AO, SDP and UCMO."""

@@ -1,0 +1,153 @@
+"""The weighted sum-rate problem: as a caller states it, as the optimisers see it, and its solution."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from irsctl.channel.cascade import cascaded_channel
+from irsctl.solvers import checks
+from irsctl_units.arrays import Complexes, Reals, States
+
+CONVERGED = "converged"
+ITERATION_LIMIT = "iteration limit"
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A reflection and a precoder, and what they achieve."""
+
+    reflection: Complexes  # (N,) coefficient of each element
+    states: States | None  # (N,) state numbers, or None for continuous phases
+    precoder: Complexes  # (Nt, K), one column per user; its squared norm is the power sent
+    rate: float  # weighted sum over the users, in bit/s/Hz
+    sinr: Reals  # (K,), linear
+    history: Reals  # rate at the start and after each iteration of the winning search; it never falls
+    iterations: int
+    stopped: str  # why the search ended
+
+
+def sinr_of(received: Complexes, noise: Reals | float = 1.0) -> Reals:
+    """(..., K) SINRs, where received[..., k, j] is the amplitude of stream j at user k."""
+    powers = np.abs(received) ** 2
+    interference = (powers * (1 - np.eye(powers.shape[-1]))).sum(axis=-1)
+    return np.diagonal(powers, axis1=-2, axis2=-1) / (interference + noise)
+
+
+def bits_per_hz(sinr: Reals) -> Reals:
+    return np.log1p(sinr) / np.log(2)
+
+
+@dataclass(frozen=True, eq=False)
+class Downlink:
+    """One transmitter, K single-antenna users and the surfaces between them.
+
+    Build it with `from_hops` or `from_cascade`, which check their arguments.
+    """
+
+    direct: Complexes  # (K, Nt)
+    cascaded: Complexes  # (K, N, Nt) = Hr[k, n] * G[n, :]
+    weights: Reals  # (K,)
+    power: float  # limit on the precoder's squared norm
+    noise: Reals  # (K,), in the unit of `power`
+
+    @classmethod
+    def from_cascade(
+        cls,
+        direct: ArrayLike,
+        cascaded: ArrayLike,
+        *,
+        weights: ArrayLike = 1.0,
+        power: ArrayLike = 1.0,
+        noise: ArrayLike = 1.0,
+    ) -> "Downlink":
+        paths = checks.complexes("cascaded", cascaded, ("users", "elements", "antennas"))
+        checks.check_size(*paths.shape)
+        users, _, antennas = paths.shape
+        bypass = checks.complexes("direct", direct, ("users", "antennas"))
+        if bypass.shape != (users, antennas):
+            raise ValueError(
+                f"direct has shape {bypass.shape}. Give it as (users, antennas) = {(users, antennas)}."
+            )
+        link = cls(
+            bypass,
+            paths,
+            checks.levels("weights", weights, users, zero_allowed=True),
+            float(checks.levels("power", power, 1)[0]),
+            checks.levels("noise", noise, users),
+        )
+        checks.check_snr(link.reach.max())
+        return link
+
+    @classmethod
+    def from_hops(
+        cls,
+        G: ArrayLike,
+        Hr: ArrayLike,
+        Hd: ArrayLike | None = None,
+        *,
+        weights: ArrayLike = 1.0,
+        power: ArrayLike = 1.0,
+        noise: ArrayLike = 1.0,
+    ) -> "Downlink":
+        first, second, direct = checks.hops(G, Hr, Hd)
+        cascaded = cascaded_channel(first, second)
+        return cls.from_cascade(direct, cascaded, weights=weights, power=power, noise=noise)
+
+    @cached_property
+    def reach(self) -> Reals:
+        """(K,) each user's amplitude at its best antenna, over the noise, if all paths added in phase."""
+        with np.errstate(over="ignore"):
+            in_phase = np.abs(self.direct) + np.abs(self.cascaded).sum(axis=1)
+            return in_phase.max(axis=1) * np.sqrt(self.power) / np.sqrt(self.noise)
+
+    def channel(self, reflection: Complexes) -> Complexes:
+        """(K, Nt) effective channel."""
+        return self.direct + reflection @ self.cascaded
+
+    def sinr(self, reflection: Complexes, precoder: Complexes) -> Reals:
+        return sinr_of(self.channel(reflection) @ precoder, self.noise)
+
+    def rate(self, reflection: Complexes, precoder: Complexes) -> float:
+        """Weighted sum-rate in bit/s/Hz."""
+        return float(self.weights @ bits_per_hz(self.sinr(reflection, precoder)))
+
+
+@dataclass(frozen=True, eq=False)
+class UnitLink:
+    """A downlink scaled to unit power and unit noise, so that no tolerance depends on the caller's units."""
+
+    direct: Complexes  # (K, Nt)
+    paths: Complexes  # (N, K * Nt): the cascaded channel laid out for one matrix product
+    weights: Reals  # (K,), all above zero
+
+    def channel(self, reflection: Complexes) -> Complexes:
+        """(..., K, Nt) effective channels for (..., N) reflections."""
+        return self.direct + (reflection @ self.paths).reshape(*reflection.shape[:-1], *self.direct.shape)
+
+    def rate(self, reflection: Complexes, precoder: Complexes) -> float:
+        return float(self.weights @ bits_per_hz(sinr_of(self.channel(reflection) @ precoder)))
+
+    def fixed_at(self, reflection: Complexes) -> "UnitLink":
+        """The link with the surface set and no element left to choose."""
+        return UnitLink(self.channel(reflection), self.paths[:0], self.weights)
+
+    @cached_property
+    def strengths(self) -> Reals:
+        """(N,) amplitude through each element, over all users and antennas."""
+        return np.linalg.norm(self.paths, axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Where one search on a `UnitLink` ended."""
+
+    reflection: Complexes  # (N,)
+    precoder: Complexes  # (Nt, K), of norm at most 1
+    history: list[float]
+    stopped: str
+
+    @property
+    def rate(self) -> float:
+        return self.history[-1]

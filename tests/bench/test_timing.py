@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+
+import irsctl
+from irsctl.bench.timing import Timing, TimingSurvey
+from irsctl_drivers.emulators.iiod import PlutoEmulator
+from irsctl_drivers.interfaces import Reading
+from tests.bench.benches import bench_file, edit, emulated
+
+
+def surveyed(lag, snr_db, seed, effect=1.0):
+    """A survey of a receiver that shows each pattern `lag` reads late."""
+    rng = np.random.default_rng(seed)
+    survey, queue = TimingSurvey(Timing(None, (None,), (1,)), thorough=True, horizon_s=0), [1.0] * lag
+
+    def read_all(_lags):
+        queue.append(field + 10 ** (-snr_db / 20) * complex(*rng.standard_normal(2)) / np.sqrt(2))
+        return [Reading(20 * np.log10(abs(queue.pop(0))))]
+
+    while not survey.done:
+        field = np.sqrt(1 - effect) + np.sqrt(effect / 2) * complex(*rng.standard_normal(2))
+        survey.learn(survey.take(read_all, True), True)
+    return survey.findings[0]
+
+
+@pytest.mark.parametrize("snr_db", [10, 20, 60])
+@pytest.mark.parametrize("lag", [0, 1, 4, 6])
+def test_lag_is_never_underestimated_and_seldom_over(lag, snr_db):
+    found = [surveyed(lag, snr_db, seed).lag for seed in range(12)]
+    assert min(found) == lag
+    assert found.count(lag) >= 11
+
+
+def test_a_weak_link_is_averaged_and_not_taken_for_a_dead_one():
+    findings = [surveyed(0, 5, seed, effect=0.25) for seed in range(12)]
+    assert all(finding.problem is None and finding.averages > 1 for finding in findings)
+    assert surveyed(0, 40, 0).averages == 1
+
+
+def test_no_tone_and_no_effect_are_told_apart():
+    assert "no effect" in surveyed(0, 30, 0, effect=0).problem
+    assert "no tone" in surveyed(0, -60, 0).problem
+
+
+def test_settling_is_measured_and_waited_for(cli):
+    path = bench_file(room={"settle_s": 0.02, "snr_db": 45}, surface={"settle_s": 0.001})
+    found = cli("check", "--bench", path, "--json").json
+    assert 0.04 < found["settle_s"] <= 0.225
+    assert any("raise settle_s" in note for note in found["notes"])
+
+
+def test_a_server_that_keeps_four_buffers_costs_nothing(mocker):
+    mocker.patch.dict(PlutoEmulator.__init__.__kwdefaults__, ignores_buffer_count=True)
+    with emulated(bench_file(surface={"settle_s": 0})) as emulation:
+        irsctl.beam("user1", budget=128)
+        assert emulation.room.true_shortfall_db("user1") < 1
+        # The control: believing that there is no lag does spoil the result.
+        edit("bench.toml", 'driver = "pluto"', 'driver = "pluto"\nlag = 0')
+        irsctl.beam("user1", budget=48)
+        assert emulation.room.true_shortfall_db("user1") > 2
+
+
+@pytest.mark.parametrize("command", ["check", "calibrate"])
+def test_a_surface_with_no_effect_is_reported_plainly(cli, command):
+    ran = cli(command, "--bench", bench_file(room={"dead": 1.0}))
+    assert (ran.code, "the surface has no effect on the reading" in ran.err) == (1, True)
+
+
+@pytest.mark.parametrize("arguments", [["check"], ["calibrate"], ["beam", "--target", "user1"]])
+def test_a_missing_tone_is_reported_plainly(cli, arguments):
+    with emulated(bench_file(surface={"settle_s": 0})) as emulation:
+        emulation.room.radiate(np.zeros(1))
+        ran = cli(*arguments)
+    assert (ran.code, "there is no tone" in ran.err) == (1, True)
+
+
+def test_calibrate_reports_drift():
+    result = irsctl.calibrate(
+        bench_file(room={"drift_db_per_min": 200, "snr_db": 50}, surface={"settle_s": 0.004}), budget=64
+    )
+    assert result["users"]["user1"]["drift_db"] > 0.5
+    assert any("drifted" in note for note in result["notes"])
