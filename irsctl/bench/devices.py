@@ -14,6 +14,7 @@ from irsctl_drivers.interfaces import (
     Device,
     DeviceError,
     Identity,
+    Positioner,
     Receiver,
     SetupError,
     Shared,
@@ -22,6 +23,7 @@ from irsctl_drivers.interfaces import (
 )
 
 BENCH_FILE = "bench file"  # the key in `shared` under which the sim drivers find their room's description
+ON_TURNED = "on turned"  # in `shared`: a function that is told each angle at which the table has arrived
 _SILENCE_PATIENCE_S = 3.0
 
 Driver = TypeVar("Driver", bound=Device, covariant=True)
@@ -47,10 +49,13 @@ class Devices:
     surfaces: list[Connection[Surface]]
     receivers: list[Connection[Receiver]]
     transmitter: Connection[Transmitter] | None
+    positioner: Connection[Positioner] | None = None
+    shared: Shared = field(default_factory=dict)  # what the drivers of one bench have in common
 
     @property
     def all(self) -> list[Connection[Device]]:
-        return [*self.surfaces, *self.receivers, *([self.transmitter] if self.transmitter else [])]
+        optional: list[Connection[Device] | None] = [self.positioner, self.transmitter]
+        return [*self.surfaces, *self.receivers, *filter(None, optional)]
 
     @property
     def users(self) -> list[str]:
@@ -93,7 +98,7 @@ class Devices:
             raise kind(message) from failed[0].fault
 
 
-def _build(bench: BenchFile, users: Sequence[str], transmit: bool) -> Devices:
+def _build(bench: BenchFile, users: Sequence[str], transmit: bool, turn: bool) -> Devices:
     shared: Shared = {BENCH_FILE: bench}
     context = {"frequency_hz": bench.frequency_hz, "shared": shared}
 
@@ -109,6 +114,8 @@ def _build(bench: BenchFile, users: Sequence[str], transmit: bool) -> Devices:
         ],
         [connection(each) for each in bench.named_users(users)],
         connection(bench.transmitter) if bench.transmitter and transmit else None,
+        connection(bench.positioner) if bench.positioner and turn else None,
+        shared,
     )
 
 
@@ -120,13 +127,14 @@ def _close(connections: list[Connection[Device]]) -> None:
 
 @contextmanager
 def connected(
-    bench: BenchFile, command: str, users: Sequence[str] = (), transmit: bool = True
+    bench: BenchFile, command: str, users: Sequence[str] = (), transmit: bool = True, turn: bool = False
 ) -> Iterator[Devices]:
-    """Lock and open the surfaces, `users` and the transmitter. Nothing is transmitted yet.
+    """Lock and open the surfaces, `users` and, as asked, the transmitter and the positioner.
 
-    A device that cannot be opened has its `fault` set, so that all of them can be reported at once.
+    Nothing is transmitted or turned yet. A device that cannot be opened has its `fault` set, so that all
+    of them can be reported at once.
     """
-    devices = _build(bench, users, transmit)
+    devices = _build(bench, users, transmit, turn)
     with interruptible(), ExitStack() as stack:
         held = {""}
         for each in devices.all:

@@ -1,6 +1,5 @@
 """The one loop that touches devices: set the pattern, settle, read, confirm, record."""
 
-import math
 import time
 from collections.abc import Callable, Sequence
 from typing import Literal
@@ -10,15 +9,18 @@ import numpy as np
 from irsctl.bench.controls import Controls
 from irsctl.bench.devices import Connection, Devices
 from irsctl.bench.recovery import Recovery, blaming
-from irsctl.bench.timing import HORIZON_S, NO_TONE_PROBLEM, Timing, TimingSurvey
-from irsctl.runs.entries import Event, Measured
+from irsctl.bench.timing import HORIZON_S, MAX_LAG, NO_TONE_PROBLEM, Finding, Timing, TimingSurvey
+from irsctl.runs.entries import Burst, Event, Measured
 from irsctl.runs.writer import Recorder
 from irsctl.search.protocol import Observation, Probe
-from irsctl_calibration.model.link import pairs
+from irsctl_calibration.model.link import LinkModel, pairs
 from irsctl_drivers.interfaces import NO_TONE, DeviceError, PatternTable, Reading, Receiver
 from irsctl_units.arrays import Complexes, Reals, States
+from irsctl_units.decibels import amplitude_to_db, mean_db
 
 _SILENT_PATTERNS = 16  # with no tone in so many, there is none
+# One read of noise scatters by 100%, and the mean of 64 by 0.5 dB. A slow receiver stops sooner.
+_MOST_NOISE_READS, _FEWEST_NOISE_READS, _NOISE_TIME_S = 64, 8, 1.0
 
 
 def stated_timing(devices: Devices) -> Timing:
@@ -40,8 +42,8 @@ def mean_reading(reads: Sequence[Reading]) -> Reading:
     fields = [read.field for read in reads if read.field is not None]
     field = sum(fields, 0j) / len(reads)
     if field and len(fields) == len(reads):
-        return Reading(20 * math.log10(abs(field)), field)
-    return Reading(10 * math.log10(sum(10 ** (read.power_db / 10) for read in reads) / len(reads)))
+        return Reading(float(amplitude_to_db(field)), field)
+    return Reading(float(mean_db([read.power_db for read in reads])))
 
 
 def observation(probe: Probe, measured: Measured) -> Observation:
@@ -49,7 +51,9 @@ def observation(probe: Probe, measured: Measured) -> Observation:
     field = None
     if measured.field is not None:
         field = np.array([complex(*pair) if pair else complex("nan") for pair in measured.field])
-    return Observation(probe, np.array(measured.power_db), field)
+    saved = measured.burst.links if measured.burst else ()
+    links = tuple(LinkModel.from_json(link) if link else None for link in saved)
+    return Observation(probe, np.array(measured.power_db), field, links=links)
 
 
 class Loop:
@@ -97,9 +101,10 @@ class Loop:
     def observe(self, probe: Probe) -> Observation:
         if probe.upcoming:
             self.preload(probe.upcoming)
-        return observation(
-            probe, self.measure(self.layout.expand(probe.states), probe.purpose, probe.precoder)
-        )
+        patterns = self.layout.expand(probe.states)
+        if probe.purpose == "noise":
+            return observation(probe, self.measure_noise(patterns))
+        return observation(probe, self.measure(patterns, probe.purpose, probe.precoder))
 
     def measure(
         self, patterns: Sequence[States], purpose: str, precoder: Complexes | None = None
@@ -117,6 +122,47 @@ class Loop:
 
         self.controls.wait()
         reads = self.recovery.persist(attempt)
+        self._silent = [
+            count + 1 if NO_TONE in notes else 0
+            for count, notes in zip(self._silent, self._notes, strict=True)
+        ]
+        return self._record(purpose, patterns, reads, precoder)
+
+    def measure_noise(self, patterns: Sequence[States]) -> Measured:
+        """Switch the carrier off and record each receiver's noise, as the mean in watts of many reads."""
+        transmitter = self.devices.transmitter
+        if transmitter is None:
+            raise ValueError("the noise is measured with the carrier off. Add a [transmitter] to the bench.")
+
+        def attempt(again: bool) -> list[Reading]:
+            self._write(patterns, again)
+            self._carrier = None
+            with blaming(transmitter):
+                transmitter.driver.stop()
+            self._settle(True)
+            return [self._read_noise(index) for index in range(len(self.devices.receivers))]
+
+        self.controls.wait()
+        return self._record("noise", patterns, self.recovery.persist(attempt))
+
+    def _read_noise(self, index: int) -> Reading:
+        lag = self.survey.timing.lags[index]
+        for _ in range(MAX_LAG if lag is None else lag):
+            self._read(index, expected=NO_TONE)
+        deadline = time.perf_counter() + _NOISE_TIME_S
+        levels_db: list[float] = []
+        while len(levels_db) < (_MOST_NOISE_READS if time.perf_counter() < deadline else _FEWEST_NOISE_READS):
+            levels_db.append(self._read(index, expected=NO_TONE).power_db)
+        return Reading(float(mean_db(levels_db)))
+
+    def _record(
+        self,
+        purpose: str,
+        patterns: Sequence[States],
+        reads: Sequence[Reading],
+        precoder: Complexes | None = None,
+        burst: Burst | None = None,
+    ) -> Measured:
         fields = [None if read.field is None else pairs(read.field) for read in reads]
         measured = Measured(
             self._recorder.time_s if self._recorder else 0.0,
@@ -125,14 +171,13 @@ class Loop:
             [read.power_db for read in reads],
             fields if any(fields) else None,
             None if precoder is None else pairs(precoder),
+            burst=burst,
         )
         if self._recorder:
             self._recorder.append(measured)
         self.readings += 1
-        self._silent = [
-            count + 1 if NO_TONE in notes else 0
-            for count, notes in zip(self._silent, self._notes, strict=True)
-        ]
+        if not measured.shows_pattern:
+            self.survey.break_sequence()
         self.on_reading()
         return measured
 
@@ -179,6 +224,20 @@ class Loop:
                         surface.driver.preload([mounted.wiring.to_wire(pattern) for pattern in patterns])
 
         self.recovery.persist(attempt)
+
+    @property
+    def timing(self) -> Timing:
+        """How readings are taken: as stated, or as measured so far."""
+        return self.survey.timing
+
+    @property
+    def timing_known(self) -> bool:
+        return self.survey.done
+
+    @property
+    def findings(self) -> list[Finding]:
+        """What measuring the timing showed of each receiver; empty until then."""
+        return self.survey.findings
 
     @property
     def problems(self) -> dict[str, str]:
@@ -247,7 +306,8 @@ class Loop:
             readings.append(mean_reading(reads[lag:]))
         return readings
 
-    def _read(self, index: int) -> Reading:
+    def _read(self, index: int, expected: str = "") -> Reading:
+        """Read one receiver once, and record its new notes other than the `expected` one."""
         receiver: Connection[Receiver] = self.devices.receivers[index]
         with blaming(receiver):
             read = receiver.driver.read()
@@ -255,10 +315,11 @@ class Loop:
                 raise DeviceError(
                     f"the reading {read.power_db} is no power in dB. Check the instrument's range."
                 )
-        for note in read.notes:
+        notes = [note for note in read.notes if note != expected]
+        for note in notes:
             if note not in self._notes[index]:
                 self.log("note", note, receiver.spec.place)
-        self._notes[index] = frozenset(read.notes)
+        self._notes[index] = frozenset(notes)
         return read
 
     def _read_surveying(self, changed: bool, again: bool) -> list[Reading]:

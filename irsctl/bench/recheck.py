@@ -38,7 +38,7 @@ def _telling(earlier: Sequence[Measured], count: int) -> list[Measured]:
 
 def recheck(loop: Loop, earlier: Sequence[Measured], count: int) -> Change:
     """Take `count` readings, of patterns among `earlier`."""
-    references = _telling(earlier, count)
+    references = _telling([reading for reading in earlier if reading.shows_pattern], count)
     now_db, repeats_db = [], []
     for reference in references:
         patterns = loop.layout.from_hex(reference.patterns)

@@ -17,7 +17,7 @@ from irsctl_units.arrays import Flags, Reals
 
 HORIZON_S = 0.15  # the longest settling time that is measured
 _SLOTS_S = (0.0, 0.001, 0.002, 0.004, 0.008, 0.016, 0.032, 0.064, 0.1)
-_MAX_LAG, _TAIL = 6, 4
+MAX_LAG, _TAIL = 6, 4
 _LAG_STEPS, _SETTLE_STEPS, _SILENT_STEPS = 32, 6, 12
 _WANTED_SNR_DB, _MAX_AVERAGES = 12, 16
 
@@ -126,7 +126,7 @@ class TimingSurvey:
         times_s: list[float] = []
         if not self.findings:
             time.sleep(self._wait_s if changed else 0)
-            return Burst([read_all([0] * len(self.timing.lags)) for _ in range(_MAX_LAG + _TAIL)], [])
+            return Burst([read_all([0] * len(self.timing.lags)) for _ in range(MAX_LAG + _TAIL)], [])
         lags = [lag or 0 for lag in self.timing.lags]
         for slot_s in _SLOTS_S:
             time.sleep(max(0.0, latched + slot_s - time.monotonic()))
@@ -154,6 +154,10 @@ class TimingSurvey:
         else:
             self._conclude_lag()
             self.done = not self._times_settling or all(finding.problem for finding in self.findings)
+
+    def break_sequence(self) -> None:
+        """Leave out the step to the next pattern: something other than the pattern has changed the level."""
+        self._level = None
 
     def _conclude_lag(self) -> None:
         self.findings = [self._finding(user) for user in range(len(self.timing.lags))]

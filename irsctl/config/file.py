@@ -10,7 +10,7 @@ from typing import Any
 
 from irsctl.config.layout import Layout, Mounted, wavelength_m
 from irsctl.config.room import RoomTable
-from irsctl.config.schema import MAX_ELEMENTS, DeviceTable, SurfaceTable, TopTable, UserTable
+from irsctl.config.schema import MAX_ELEMENTS, DeviceTable, PositionerTable, SurfaceTable, TopTable, UserTable
 from irsctl.config.toml_text import parse_toml
 from irsctl.config.validation import DeviceSpec, device_spec, validated
 from irsctl.config.wiring import Wiring
@@ -35,6 +35,8 @@ class BenchFile:
     transmitter: DeviceSpec[DeviceTable] | None
     room: RoomTable
     emulated: bool
+    bursts: bool = True
+    positioner: DeviceSpec[PositionerTable] | None = None
 
     @property
     def folder(self) -> Path:
@@ -43,7 +45,7 @@ class BenchFile:
     @property
     def simulated(self) -> bool:
         """Whether any device is simulated or emulated."""
-        specs: list[DeviceSpec[Any] | None] = [*self.surfaces, *self.users, self.transmitter]
+        specs: list[DeviceSpec[Any] | None] = [*self.surfaces, *self.users, self.transmitter, self.positioner]
         return self.emulated or any(spec.simulated for spec in specs if spec)
 
     @property
@@ -101,9 +103,11 @@ def parse_bench(text: str, path: Path | None) -> BenchFile:
             _device("surface", f"surfaces.{name}", SurfaceTable, keys) for name, keys in top.surfaces.items()
         ]
         users = [_device("receiver", f"users.{name}", UserTable, keys) for name, keys in top.users.items()]
-        transmitter = None
+        transmitter = positioner = None
         if top.transmitter is not None:
             transmitter = _device("transmitter", "transmitter", DeviceTable, top.transmitter)
+        if top.positioner is not None:
+            positioner = _device("positioner", "positioner", PositionerTable, top.positioner)
         with _errors_begin("[room]"):
             room = validated(RoomTable, top.room)
         elements = sum(spec.table.rows * spec.table.columns for spec in surfaces)
@@ -114,7 +118,18 @@ def parse_bench(text: str, path: Path | None) -> BenchFile:
         folder = path.parent if path else Path.cwd()
         layout = Layout(tuple(_mount(spec, top.frequency_hz, folder) for spec in surfaces), top.frequency_hz)
     devices = tuple(surfaces), tuple(users), transmitter
-    return BenchFile(path, text, top.frequency_hz, top.patience_s, layout, *devices, room, top.emulated)
+    return BenchFile(
+        path,
+        text,
+        top.frequency_hz,
+        top.patience_s,
+        layout,
+        *devices,
+        room,
+        top.emulated,
+        top.bursts,
+        positioner,
+    )
 
 
 def load_bench(path: BenchPath = None) -> BenchFile:

@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, Field, PositiveFloat
+from pydantic import AfterValidator, BeforeValidator, Field, PositiveFloat
 
 from irsctl.config.wiring import GangSpec, WiringSpec
 from irsctl_calibration.cells.source import CellSpec
@@ -39,12 +39,27 @@ class UserTable(DeviceTable):
     noise_db: Level | None = None
 
 
+def _ascending(limits: tuple[float, float]) -> tuple[float, float]:
+    if limits[0] >= limits[1]:
+        raise ValueError(f"{list(limits)} leaves no room to turn. Give the lower limit first.")
+    return limits
+
+
+class PositionerTable(DeviceTable):
+    limits_deg: Annotated[tuple[float, float], AfterValidator(_ascending)] = (-360.0, 360.0)
+    tolerance_deg: float = Field(0.2, gt=0, le=45)  # how near the table must be to have arrived
+    settle_s: float | None = Field(None, ge=0, le=600)  # the wait after it has arrived
+    stall_s: float = Field(5, gt=0, le=3600)  # how long it may come no nearer
+
+
 class TopTable(Settings):
     version: int = Field(1, ge=1, le=1)
     frequency_hz: Annotated[float, BeforeValidator(parse_frequency), Field(ge=1e6, le=1e13)]
     emulated: bool = False  # the real drivers reach emulators, so the readings are no measurements
     patience_s: float = Field(15, ge=0, le=86_400)
+    bursts: bool = Field(True, strict=True)  # false: never use them, even if the devices can
     surfaces: dict[str, dict[str, Any]] = Field(min_length=1, max_length=16)
     users: dict[str, dict[str, Any]] = Field(min_length=1, max_length=64)
     transmitter: dict[str, Any] | None = None
+    positioner: dict[str, Any] | None = None
     room: dict[str, Any] = Field(default_factory=dict)

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, replace
 from numbers import Integral
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 from irsctl.bench.devices import Devices, connected
 from irsctl.bench.fingerprint import bench_setup, receiver_setups
@@ -15,8 +15,10 @@ from irsctl.bench.timing import NO_TONE_PROBLEM
 from irsctl.config.file import BenchFile
 from irsctl.runs.calibrations import Calibration, find_calibration
 from irsctl.runs.entries import Measured
-from irsctl.search.protocol import Observation, Probe, Rig, Search
+from irsctl.runs.replay import Replay
+from irsctl.search.protocol import Observation, Probe, Purpose, Rig, Search
 from irsctl_calibration.health.element_map import Health
+from irsctl_calibration.model.link import pairs
 from irsctl_drivers.interfaces import DeviceError
 
 MAX_BUDGET = 1_000_000
@@ -61,17 +63,32 @@ class Job(ABC):
 
 def rig_of(devices: Devices, known: Calibration | None = None) -> Rig:
     frozen = Health.from_json(known.elements).frozen if known and known.elements else None
-    return Rig(devices.bench.layout.panels, len(devices.receivers), devices.antennas, frozen)
+    return Rig(
+        devices.bench.layout.panels,
+        len(devices.receivers),
+        devices.antennas,
+        frozen,
+        controls_carrier=devices.transmitter is not None,
+    )
 
 
 def answering(loop: Loop, replay: Sequence[Measured]) -> Callable[[Probe], Observation]:
     """Answer probes from `replay`, then by measuring."""
-    recorded = iter(replay)
+    layout, recorded = loop.layout, Replay(replay)
+
+    def recall(probe: Probe) -> Measured | None:
+        precoder = None if probe.precoder is None else pairs(probe.precoder)
+        return recorded.take(probe.purpose, layout.to_hex(layout.expand(probe.states)), precoder)
 
     def observe(probe: Probe) -> Observation:
-        if measured := next(recorded, None):
-            states = loop.layout.reduce(loop.layout.from_hex(measured.patterns))
-            return observation(replace(probe, states=states, precoder=measured.weights), measured)
+        if recorded and (measured := recall(probe)):
+            states, purpose = (
+                layout.reduce(layout.from_hex(measured.patterns)),
+                cast(Purpose, measured.purpose),
+            )
+            return observation(
+                replace(probe, states=states, purpose=purpose, precoder=measured.weights), measured
+            )
         seen = loop.observe(probe)
         if len(silent := loop.without_tone()) == len(loop.devices.users):
             raise DeviceError(f"{', '.join(silent)}: {NO_TONE_PROBLEM}")

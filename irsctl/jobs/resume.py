@@ -49,7 +49,7 @@ def _still_valid(recording: Recording, run: Run) -> Sequence[Measured]:
     loop = recording.loop
     earlier = [reading for reading in run.readings[run.first_valid :] if reading.purpose != RECHECK]
     loop.log("resumed", f"with {len(earlier)} readings")
-    if not earlier:
+    if not any(reading.shows_pattern for reading in earlier):  # nothing by which to tell a changed room
         return ()
     change = recheck(loop, earlier, _RECHECKS)
     changed = change.beyond(_TOLERATED_SHARE)

@@ -9,7 +9,9 @@ from irsctl_calibration.io.patterns import pattern_from_hex
 from irsctl_calibration.model.link import from_pairs
 from irsctl_units.arrays import Complexes, States
 
-FORMAT, VERSION = "irsctl-run", 1
+FORMAT, VERSION = "irsctl-run", 2
+
+REFERENCE = "reference"  # the purpose of a scan's repeated readings of its first point
 
 Status = Literal["finished", "failed", "aborted"]
 
@@ -52,6 +54,18 @@ class Start:
 
 
 @dataclass(frozen=True)
+class Burst:
+    """What the receivers heard while the boards played their cycle."""
+
+    slot_s: float
+    capture_s: float
+    links: list[dict[str, Any] | None]  # per user: `LinkModel.to_json`, or None if the burst was not heard
+    # The patterns of the cycle, each as in `Measured.patterns`. In the file: null if as in the burst before.
+    patterns: list[list[str]] | None
+    power_db: list[list[float] | None]  # per user: the mean power of each of those patterns, or None
+
+
+@dataclass(frozen=True)
 class Measured:
     """One pattern and every user's reading of it."""
 
@@ -61,6 +75,15 @@ class Measured:
     power_db: list[float]
     field: list[list[float] | None] | None = None  # [real, imaginary] from each coherent receiver
     precoder: list[list[float]] | None = None
+    azimuth_deg: float | None = None  # the angle asked of the positioner, once it has been turned
+    tuned_hz: float | None = None  # the frequency asked of the devices, once they have been retuned
+    point: int | None = None  # in a scan: which point this is, or for a reference how many came before it
+    burst: Burst | None = None
+
+    @property
+    def shows_pattern(self) -> bool:
+        """Whether `power_db` is a reading of `patterns`, and not of the noise or of a burst."""
+        return self.purpose not in ("noise", "burst")
 
     @property
     def weights(self) -> Complexes | None:
@@ -119,6 +142,8 @@ def decode(line: bytes) -> Entry | None:
     try:
         if kind is Start:
             values["surfaces"] = [SurfaceInfo(**surface) for surface in values["surfaces"]]
+        elif values.get("burst"):
+            values["burst"] = Burst(**values["burst"])
         return kind(**{key: value for key, value in values.items() if key in _KEYS[kind]})
     except (KeyError, TypeError):
         return None

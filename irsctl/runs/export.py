@@ -2,12 +2,14 @@
 
 import math
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from irsctl.runs.entries import Measured
 from irsctl.runs.reader import Run, grids
 from irsctl_calibration.io.array_files import save_arrays
 from irsctl_calibration.io.csv_writer import write_csv
@@ -23,12 +25,36 @@ def check_export_path(path: Path) -> None:
         raise ValueError(f"cannot export a run as {path.name}. End the name in .csv, .npz or .mat.")
 
 
+def _rows(reading: Measured) -> list[Measured]:
+    """Return the reading itself, or for a burst one reading for each pattern of its cycle."""
+    burst = reading.burst
+    if burst is None:
+        return [reading]
+    return [
+        replace(
+            reading,
+            patterns=patterns,
+            power_db=[powers[slot] if powers else math.nan for powers in burst.power_db],
+            burst=None,
+        )
+        for slot, patterns in enumerate(burst.patterns or ())
+    ]
+
+
+def _with_cycles(run: Run) -> Run:
+    rows = [_rows(reading) for reading in run.readings]
+    before = np.cumsum([0, *map(len, rows)])
+    events = [(int(before[count]), event) for count, event in run.events]
+    return replace(run, readings=[row for each in rows for row in each], events=events)
+
+
 def _comparable(run: Run) -> Flags:
     """(readings,) which readings one link model describes: the room's last state, the usual precoder."""
-    precoders = [str(reading.precoder) for reading in run.readings]
+    precoders = [str((each.precoder, each.azimuth_deg, each.tuned_hz)) for each in run.readings]
     counts = Counter(precoders[run.first_valid :])
     usual = max(counts, key=counts.__getitem__, default=None)
-    return np.array([n >= run.first_valid and each == usual for n, each in enumerate(precoders)], dtype=bool)
+    kept = [n >= run.first_valid and each == usual for n, each in enumerate(precoders)]
+    return np.array(kept, dtype=bool) & [reading.purpose != "noise" for reading in run.readings]
 
 
 def _complex_arrays(run: Run) -> dict[str, Complexes]:
@@ -51,7 +77,7 @@ def _best_states(run: Run) -> dict[str, NDArray[Any]]:
 
 def run_arrays(run: Run) -> dict[str, NDArray[Any]]:
     """The run as the arrays of an exported .npz or .mat file."""
-    start = run.start
+    start, run = run.start, _with_cycles(run)
     values = {
         "format": EXPORT_FORMAT,
         "format_version": EXPORT_VERSION,
@@ -113,7 +139,7 @@ def export_run(run: Run, path: Path) -> None:
     if not run.readings:
         raise ValueError(f"the run {run.name} has no readings. `irsctl runs` lists the others.")
     if path.suffix.lower() == ".csv":
-        columns = _csv_columns(run)
+        columns = _csv_columns(_with_cycles(run))
         write_csv(path, list(columns), zip(*columns.values(), strict=True))
     else:
         save_arrays(path, run_arrays(run))

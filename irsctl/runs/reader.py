@@ -1,14 +1,14 @@
 """Reading a run record, whole or as it grows."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from irsctl.runs.entries import End, Entry, Event, Measured, Result, Start, decode
-from irsctl_units.arrays import Reals, States
+from irsctl.runs.entries import REFERENCE, End, Entry, Event, Measured, Result, Start, decode
+from irsctl_units.arrays import Flags, Reals, States
 
 RECORD = "record.jsonl"
 
@@ -19,6 +19,7 @@ class Tail:
     def __init__(self, folder: Path) -> None:
         self._path = folder / RECORD
         self._offset = 0
+        self._cycle: list[list[str]] | None = None
 
     def new_entries(self) -> Iterator[Entry]:
         """Entries not yet seen. The caller may stop early and call again."""
@@ -29,6 +30,9 @@ class Tail:
                 if entry is None and not line.endswith(b"\n"):
                     return
                 self._offset += len(line)
+                if isinstance(entry, Measured) and entry.burst:
+                    self._cycle = entry.burst.patterns or self._cycle
+                    entry = replace(entry, burst=replace(entry.burst, patterns=self._cycle))
                 if entry is not None:
                     yield entry
 
@@ -49,6 +53,7 @@ class Run:
     result: Result | None
     end: End | None  # None while it runs, or if it was killed
     time_s: float
+    references: list[Measured] = field(default_factory=list)  # a scan's; they are not among `readings`
 
     @property
     def name(self) -> str:
@@ -62,6 +67,11 @@ class Run:
     def first_valid(self) -> int:
         """Readings before this one were taken in a room that has changed since."""
         return max((count for count, event in self.events if event.kind == "restart"), default=0)
+
+    @cached_property
+    def shows_pattern(self) -> Flags:
+        """(readings,) which readings are of their pattern, and not of the noise or of a burst."""
+        return np.array([reading.shows_pattern for reading in self.readings], dtype=bool)
 
     @cached_property
     def power_db(self) -> Reals:
@@ -88,6 +98,7 @@ def read_start(folder: Path) -> Start:
 def read_run(folder: Path) -> Run:
     start = read_start(folder)
     readings: list[Measured] = []
+    references: list[Measured] = []
     events: list[tuple[int, Event]] = []
     result, end, time_s = None, None, 0.0
     for entry in Tail(folder).new_entries():
@@ -96,9 +107,9 @@ def read_run(folder: Path) -> Run:
         time_s = entry.time_s
         end = entry if isinstance(entry, End) else None
         if isinstance(entry, Measured):
-            readings.append(entry)
+            (references if entry.purpose == REFERENCE else readings).append(entry)
         elif isinstance(entry, Event):
             events.append((len(readings), entry))
         elif isinstance(entry, Result):
             result = entry
-    return Run(folder, start, readings, events, result, end, time_s)
+    return Run(folder, start, readings, events, result, end, time_s, references)

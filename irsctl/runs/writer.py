@@ -2,9 +2,10 @@
 
 import os
 import time
+from dataclasses import replace
 from pathlib import Path
 
-from irsctl.runs.entries import Entry, encode
+from irsctl.runs.entries import Entry, Measured, encode
 from irsctl.runs.reader import RECORD
 
 _SYNC_EVERY_S = 1.0
@@ -22,6 +23,7 @@ class Recorder:
         self._zero = time.monotonic() - elapsed_s
         self._synced = time.monotonic()
         self._torn = False
+        self._cycle: list[list[str]] | None = None  # of the latest burst in the file
         if self._file.seek(0, os.SEEK_END):
             self._file.seek(-1, os.SEEK_END)
             self._torn = self._file.read(1) != b"\n"
@@ -31,12 +33,17 @@ class Recorder:
         return round(time.monotonic() - self._zero, 4)
 
     def append(self, entry: Entry) -> None:
+        cycle = self._cycle
+        if isinstance(entry, Measured) and entry.burst:
+            cycle = entry.burst.patterns
+            if cycle == self._cycle:
+                entry = replace(entry, burst=replace(entry.burst, patterns=None))
         pending = memoryview(b"\n" * self._torn + encode(entry))
         self._torn = True  # until the whole line is out, which a full disk may prevent
         try:
             while pending:
                 pending = pending[self._file.write(pending) :]
-            self._torn = False
+            self._torn, self._cycle = False, cycle
             if time.monotonic() - self._synced > _SYNC_EVERY_S:
                 self.sync()
         except OSError as error:

@@ -64,7 +64,7 @@ def test_a_run_is_found_by_number_name_or_path_and_by_bench():
 
 def test_a_newer_format_asks_for_an_upgrade():
     record = Path(irsctl.beam("user1", bench_file(), budget=8)["run"], "record.jsonl")
-    record.write_text(record.read_text().replace('"version":1', '"version":2'))
+    record.write_text(record.read_text().replace('"version":2', '"version":3'))
     with pytest.raises(ValueError, match="Upgrade irsctl"):
         read_run(record.parent)
 
