@@ -39,3 +39,17 @@ def rician_pairs(
     """(2, count, ...) independent draws of a channel: as it was estimated, and as it is one delay later."""
     earlier = complex_normal(rng, (count, *line_of_sight.shape))
     return rician(line_of_sight, np.stack([earlier, aged(earlier, correlation, rng)]), kappa)
+
+
+class JakesFading:
+    """Unit-power fades as a function of time, by Clarke's sum of sinusoids from scatterers on all sides."""
+
+    _WAVES = 8  # for each path: more would follow the Rayleigh law closer, and take longer
+
+    def __init__(self, shape: tuple[int, ...], doppler_hz: float, rng: np.random.Generator) -> None:
+        self._amplitudes = complex_normal(rng, (*shape, self._WAVES)) / np.sqrt(self._WAVES)
+        self._shifts_hz = doppler_hz * np.cos(rng.uniform(0, 2 * np.pi, self._amplitudes.shape))
+
+    def at(self, time_s: float) -> Complexes:
+        """Return the fades at one time. Their correlation over a delay is `jakes_correlation`."""
+        return np.sum(self._amplitudes * np.exp(2j * np.pi * self._shifts_hz * time_s), axis=-1)

@@ -24,8 +24,10 @@ class RoomTable(Settings):
     drift_db_per_min: Level = 0
     dead: _Share = 0
     stuck: _Share = 0
+    coupling: float = Field(0, ge=0, le=0.8)  # summed over the four nearest neighbours
     fading: _Share = 0
     doppler_hz: float | None = Field(None, ge=0, le=1e6)  # None: each reading fades independently
+    read_s: float | None = Field(None, gt=0, le=60)  # the time that a read takes; None: the real time
     positions_m: dict[str, tuple[float, float, float]] = Field(default_factory=dict)
     speeds_m_s: dict[str, float] = Field(default_factory=dict)
     cell: CellSpec | None = None  # the real cell, where it is not the declared one

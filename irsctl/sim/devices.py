@@ -1,7 +1,6 @@
 """The "sim" drivers: devices that stand in the simulated room, in this process."""
 
 import hashlib
-import math
 from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
@@ -16,6 +15,7 @@ from irsctl_calibration.io.atomic import save_text
 from irsctl_calibration.io.patterns import pattern_from_hex, pattern_to_hex
 from irsctl_drivers.interfaces import Identity, Reading, Shared
 from irsctl_units.arrays import Complexes, States
+from irsctl_units.decibels import amplitude_to_db
 
 _ROOM = "simulated room"  # its key in `shared`: all sim devices of a bench stand in one room
 
@@ -73,7 +73,13 @@ class SimSurface(_Simulated):
                 save_text(self._memory, pattern_to_hex(self._states, self._bits))
 
 
-class SimReceiver(_Simulated):
+class _Tuned(_Simulated):
+    def retune(self, frequency_hz: float) -> float:
+        self._room.tune(frequency_hz)
+        return self._room.frequency_hz
+
+
+class SimReceiver(_Tuned):
     unit = "dBm"
 
     def __init__(self, *, shared: Shared, name: str, coherent: bool = False) -> None:
@@ -82,10 +88,10 @@ class SimReceiver(_Simulated):
 
     def read(self) -> Reading:
         field = self._room.noisy_field(self._name)
-        return Reading(20 * math.log10(max(abs(field), 1e-15)), field if self._coherent else None)
+        return Reading(float(amplitude_to_db(max(abs(field), 1e-15))), field if self._coherent else None)
 
 
-class SimTransmitter(_Simulated):
+class SimTransmitter(_Tuned):
     """Sends 0 dBm."""
 
     def __init__(
@@ -101,3 +107,16 @@ class SimTransmitter(_Simulated):
         self._room.radiate(np.zeros(self.antennas, dtype=complex))
 
     close = stop
+
+
+class SimPositioner(_Simulated):
+    """A turntable that carries the surfaces and the transmitter, and arrives at once."""
+
+    def move(self, azimuth_deg: float) -> None:
+        self._room.turn(azimuth_deg)
+
+    def azimuth(self) -> float:
+        return self._room.azimuth_deg
+
+    def stop(self) -> None:
+        """It never is between two angles."""

@@ -1,15 +1,14 @@
 """Scenes that change from one reading to the next. Lengths are in wavelengths and time in readings."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from irsctl.channel.fading import aged, complex_normal
-from irsctl.channel.geometry import direction, element_positions
 from irsctl.search.protocol import Observation, Probe
+from irsctl.sim.propagation import random_point
 from irsctl.sim.scenes import Conditions, Scene
-
-
-def wave(origins: np.ndarray, point: np.ndarray) -> np.ndarray:
-    return np.exp(-2j * np.pi * np.linalg.norm(origins - point, axis=-1))
+from irsctl_units.arrays import Reals
 
 
 class MovingScene(Scene):
@@ -27,33 +26,27 @@ class MovingScene(Scene):
 
 
 class Walk(MovingScene):
-    """A user in line of sight walks at `speed`, and turns sharply towards a new spot on reaching the last."""
+    """One user in line of sight walks at `speed`, and turns sharply for a new spot on reaching the last."""
 
     def __init__(self, conditions: Conditions, seed: int, speed: float) -> None:
         super().__init__(conditions, seed)
-        self._rng, self._speed = np.random.default_rng([seed, 1]), speed
-        self._elements = element_positions(*conditions.shape, conditions.pitch)
-        self._source, self._scatterers = self._spot(20, 40), [self._spot(40, 100) for _ in range(2)]
-        self._diffuse = complex_normal(self._rng, (self.rig.size,))
-        arrivals = self._rng.normal(size=(self.rig.size, 3))
-        self._arrivals = arrivals / np.linalg.norm(arrivals, axis=1, keepdims=True)
-        self.position, self._heading_for = self._spot(40, 100), self._spot(40, 100)
+        self._speed, self._route = speed, np.random.default_rng([seed, 1])
+        self.position, self._heading_for = self._spot(), self._spot()
         self.step()
 
     def step(self) -> None:
         way = self._heading_for - self.position
         if np.linalg.norm(way) <= self._speed:
-            self._heading_for = self._spot(40, 100)
+            self._heading_for = self._spot()
         self.position = self.position + self._speed * way / np.linalg.norm(way)
-        echoes = sum(wave(self._elements, point) * wave(point, self.position) for point in self._scatterers)
-        diffuse = self._diffuse * np.exp(2j * np.pi * self._arrivals @ self.position)
-        onward = wave(self._elements, self.position) + 10 ** (-12 / 20) * echoes + 10 ** (-16 / 20) * diffuse
-        self.gains = (65 / np.linalg.norm(self.position) * wave(self._elements, self._source) * onward)[None]
-        self.direct = self.conditions.direct * wave(self._source[None], self.position)
+        self.truth = replace(
+            self.truth,
+            direct=self.conditions.direct * self.paths.direct(0, self.position)[None],
+            outgoing=self.normalisation * self.paths.outgoing(0, self.position),
+        )
 
-    def _spot(self, nearest: float, farthest: float) -> np.ndarray:
-        rng = self._rng
-        return rng.uniform(nearest, farthest) * direction(rng.uniform(-45, 45), rng.uniform(-10, 10))
+    def _spot(self) -> Reals:
+        return random_point(self._route, self.conditions.user_distance, self._route.uniform(-45, 45))
 
 
 class Drift(MovingScene):
@@ -61,12 +54,15 @@ class Drift(MovingScene):
 
     def __init__(self, conditions: Conditions, seed: int, memory: float) -> None:
         super().__init__(conditions, seed)
-        self._rng, self._kept = np.random.default_rng([seed, 1]), np.exp(-1 / memory)
+        self._fades, self._kept = np.random.default_rng([seed, 1]), np.exp(-1 / memory)
 
     def step(self) -> None:
-        size = self.conditions.direct
-        self.gains = aged(self.gains, self._kept, self._rng)
-        self.direct = size * aged(self.direct / size, self._kept, self._rng)
+        truth, direct, element = self.truth, self.conditions.direct, 1 / np.abs(self.truth.incoming[:, 0])
+        self.truth = replace(
+            truth,
+            direct=direct * aged(truth.direct / direct, self._kept, self._fades),
+            outgoing=element * aged(truth.outgoing / element, self._kept, self._fades),
+        )
 
 
 class Fading(MovingScene):
@@ -76,13 +72,10 @@ class Fading(MovingScene):
 
     def __init__(self, conditions: Conditions, seed: int, share: float) -> None:
         super().__init__(conditions, seed)
-        self._rng, self._share = np.random.default_rng([seed, 1]), share
+        self._fades, self._share = np.random.default_rng([seed, 1]), share
         self.steady = Scene(conditions, seed)
 
     def step(self) -> None:
-        def faded(values: np.ndarray) -> np.ndarray:
-            return values * (
-                np.sqrt(1 - self._share) + np.sqrt(self._share) * complex_normal(self._rng, values.shape)
-            )
-
-        self.gains, self.direct = faded(self.steady.gains), faded(self.steady.direct)
+        truth = self.steady.truth
+        fades = (complex_normal(self._fades, paths.shape) for paths in (truth.direct, truth.outgoing))
+        self.truth = truth.faded(self._share, *fades)

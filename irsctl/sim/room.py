@@ -1,156 +1,248 @@
-"""The one simulated room behind every simulated and emulated device."""
+"""The simulated room behind every simulated and emulated device: its state, and how it changes in time."""
 
 import threading
 import time
 from collections.abc import Callable, Sequence
-from pathlib import Path
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from irsctl.channel.fading import aged, complex_normal, jakes_correlation
+from irsctl.channel.fading import JakesFading, complex_normal
 from irsctl.config.file import BenchFile
-from irsctl.config.layout import Layout
-from irsctl.config.room import RoomTable
-from irsctl.sim.propagation import Propagation
-from irsctl.solvers.discrete import best_pattern
+from irsctl.sim.placement import place
+from irsctl.sim.propagation import turned
+from irsctl.sim.truth import TrueChannel, break_elements, scattering_matrix
 from irsctl_calibration.cells.source import cell_table
 from irsctl_calibration.model.link import reflection_table
-from irsctl_units.arrays import Complexes, States
+from irsctl_units.arrays import Complexes, Reals, States
+from irsctl_units.decibels import amplitude_to_db, db_to_amplitude, db_to_power
+
+_WALK_RAD = 0.35  # a moving user paces this far to either side, on an arc about the first surface
+
+
+@dataclass(frozen=True, eq=False)
+class _Burst:
+    patterns: States  # (slots, elements of the surface), as seen from the front
+    started: float
+    slot_s: float
+    duration_s: float
 
 
 class Room:
     """Amplitudes are in sqrt(mW). Safe to call from the emulators' threads.
 
-    With `antennas` None, a 0 dBm carrier from one antenna is always on.
+    On a bench with no transmitter, a 0 dBm carrier from one antenna is always on.
     """
 
-    def __init__(
-        self,
-        table: RoomTable,
-        layout: Layout,
-        users: list[str],
-        antennas: int | None = None,
-        folder: Path = Path(),
-        clock: Callable[[], float] = time.monotonic,
-    ) -> None:
-        self.table, self.layout, self.users, self.antennas = table, layout, users, antennas or 1
-        self._paths = Propagation(table, layout, users, self.antennas)
-        self._outgoing = [self._paths.outgoing(user) for user in range(len(users))]
-        self._rng = np.random.default_rng([table.seed, 1])
-        self._sizes = tuple(surface.shape[0] * surface.shape[1] for surface in layout.surfaces)
-        self._reflections = self._real_elements(folder)
-        self._lock = threading.Lock()
-        self._clock, self._opened = clock, clock()
+    def __init__(self, bench: BenchFile, clock: Callable[[], float] = time.monotonic) -> None:
+        table, layout = bench.room, bench.layout
+        self.table, self.layout, self.users, self._bench = table, layout, bench.user_names, bench
+        self.antennas: int = bench.transmitter.options.get("antennas", 1) if bench.transmitter else 1
+        self.amplitudes = np.full(self.antennas, 0j if bench.transmitter else 1 + 0j)
+        self.frequency_hz, self.azimuth_deg = layout.frequency_hz, 0.0
         self.patterns = [np.zeros(surface.shape, dtype=np.uint8) for surface in layout.surfaces]
-        self._settled = self._before = self._reflection(self.patterns)
-        self._latched = self._opened
-        self.amplitudes = np.ones(1, dtype=complex) if antennas is None else np.zeros(antennas, dtype=complex)
-        self._fades = complex_normal(self._rng, (len(users), sum(self._sizes) + 1))
-        self._faded = [self._opened] * len(users)
+        self._paths = paths = place(table, layout, self.users, self.antennas)
+        self._rng, self._lock = np.random.default_rng([table.seed, 1]), threading.RLock()
+        self._clock, self._opened = clock, clock()
+        self._reads = [0] * len(self.users)
+        self._bursts: dict[int, _Burst] = {}
+        self._latches: list[tuple[float, States]] = [(-np.inf, _flat(self.patterns))]
+        self._speeds = [table.speeds_m_s.get(name, 0.0) / layout.wavelength_m for name in self.users]
+        gains = np.abs([paths.outgoing(user) for user in range(len(self.users))] * paths.incoming()[:, 0])
+        self._direct = table.direct * gains.mean(axis=1)
+        self._noise_mw = (self._direct**2 + np.sum(gains**2, axis=1)) / db_to_power(table.snr_db)
+        self._build()
+        paths_per_user = self.antennas + len(paths.elements)
+        fading = table.doppler_hz if table.fading else None
+        self._fades = [
+            None if fading is None else JakesFading((paths_per_user,), fading, self._rng) for _ in self.users
+        ]
 
     def latch(self, surface: str, wire_states: States) -> None:
-        index = [each.name for each in self.layout.surfaces].index(surface)
+        """Put a pattern on a surface, and end any burst that it plays."""
+        index = self._surface(surface)
         with self._lock:
             now = self._clock()
             self.patterns[index] = self.layout.surfaces[index].wiring.from_wire(wire_states)
-            self._before, self._latched = self._settling(now), now
-            self._settled = self._reflection(self.patterns)
+            self._bursts.pop(index, None)
+            # A pattern that was replaced 20 time constants ago has died away.
+            while len(self._latches) > 1 and now - self._latches[1][0] > 20 * self.table.settle_s:
+                del self._latches[0]
+            self._latches.append((now, _flat(self.patterns)))
+
+    def play(self, surface: str, wire_patterns: States, slot_s: float, duration_s: float) -> None:
+        """Let a surface step through (slots, elements) patterns from now on, round and round."""
+        index, started = self._surface(surface), self._clock()
+        from_wire = self.layout.surfaces[index].wiring.from_wire
+        patterns = np.array([from_wire(states.ravel()).ravel() for states in wire_patterns])
+        with self._lock:
+            self._bursts[index] = _Burst(patterns, started, slot_s, duration_s)
 
     def radiate(self, amplitudes: Complexes) -> None:
+        """Set the (antennas,) amplitudes that the transmitter sends."""
         self.amplitudes = np.array(amplitudes, dtype=complex)
 
-    def field(self, user: str) -> complex:
-        """The tone at a user's antenna now, before the receiver's own noise."""
+    def tune(self, frequency_hz: float) -> None:
+        """Move the carrier. Path lengths in wavelengths and the cells' reflections follow."""
         with self._lock:
-            now, index = self._clock(), self.users.index(user)
-            direct, gains = self._link(index, self.amplitudes, now)
-            if self.table.fading:
-                direct, gains = self._fade(index, direct, gains, now)
-            drift_db = self.table.drift_db_per_min * (now - self._opened) / 60
-            level = 10 ** ((drift_db + self.table.jitter_db * self._rng.standard_normal()) / 20)
-            return complex(level * (direct + gains @ self._settling(now)))
+            if frequency_hz != self.frequency_hz:
+                self.frequency_hz = frequency_hz
+                self._build()
+
+    def turn(self, azimuth_deg: float) -> None:
+        """Turn the table, so that the surfaces see every user at an azimuth greater by so much."""
+        with self._lock:
+            if azimuth_deg != self.azimuth_deg:
+                self.azimuth_deg = azimuth_deg
+                self._build()
+
+    def field(self, user: str) -> complex:
+        """Return the tone at a user's antenna now, before the receiver's own noise."""
+        with self._lock:
+            link, level = self._read(self.users.index(user))
+            return complex(level * self._held(link))
+
+    def fields(self, user: str, times_s: Reals, into_burst_s: float | None = None) -> Complexes:
+        """Return the tone at times counted from now, or from `into_burst_s` after the burst began.
+
+        The room itself keeps still for that time.
+        """
+        with self._lock:
+            (link, level), now = self._read(self.users.index(user)), self._clock()
+            held, bursts = _flat(self.patterns), dict(self._bursts)
+        steady = link.channel(held)[0, 0]
+        fields = np.full(len(times_s), steady)
+        firsts = np.cumsum([0, *(pattern.size for pattern in self.patterns)])
+        for index, burst in bursts.items():
+            patterns = np.tile(held, (len(burst.patterns), 1))
+            patterns[:, firsts[index] : firsts[index + 1]] = burst.patterns
+            since_s = times_s + (now - burst.started if into_burst_s is None else into_burst_s)
+            played = _stepped(
+                link.channel(patterns)[:, 0, 0] - steady, since_s, burst.slot_s, self.table.settle_s
+            )
+            fields += np.where((since_s >= 0) & (since_s < burst.duration_s), played, 0)
+        return level * fields
 
     def noisy_field(self, user: str) -> complex:
+        """Return one read of the tone, with the receiver's noise."""
         noise = np.sqrt(self.noise_mw(user)) * complex_normal(self._rng, (1,))[0]
         return self.field(user) + complex(noise)
 
     def noise_mw(self, user: str) -> float:
-        """The noise at which a random pattern has the stated SNR, with 0 dBm sent."""
+        """Return the noise at which a random pattern has the stated SNR, with 0 dBm sent."""
+        return float(self._noise_mw[self.users.index(user)])
+
+    def true_channel(self, user: str, time_s: float | None = None) -> TrueChannel:
+        """Return a user's channel with its fading, now or at a time. For judging a result only."""
         index = self.users.index(user)
-        gains = self._outgoing[index] * self._paths.incoming[:, 0]
-        mean = np.abs(self._paths.direct[index, 0]) ** 2 + np.sum(np.abs(gains) ** 2)
-        return float(mean * 10 ** (-self.table.snr_db / 10))
+        time_s = self._time_s(index) if time_s is None else time_s
+        link = self._unfaded(index, time_s)
+        if not self.table.fading:
+            return link
+        jakes = self._fades[index]
+        fades = (
+            jakes.at(time_s) if jakes else complex_normal(self._rng, (self.antennas + len(link.incoming),))
+        )
+        return link.faded(self.table.fading, fades[: self.antennas], fades[self.antennas :])
 
     def true_gain_db(self, user: str, patterns: Sequence[States] | None = None) -> float:
-        """The channel's gain for `patterns`, or for what the boards hold. For judging a result only."""
-        direct, gains = self._link(self.users.index(user), self._equal_weights, self._clock())
-        return float(20 * np.log10(np.abs(direct + gains @ self._reflection(patterns or self.patterns))))
+        """Return the channel's gain for `patterns`, or for what the boards hold. For judging only."""
+        return float(amplitude_to_db(self._judged(user).channel(_flat(patterns or self.patterns))[0, 0]))
 
     def true_best(self, user: str) -> list[States]:
-        """The best patterns that the wiring allows. For judging a result only."""
-        direct, gains = self._link(self.users.index(user), self._equal_weights, self._clock())
-        terms = np.split(gains[:, None] * self._reflections, np.cumsum(self._sizes)[:-1])
-        ganged = []
-        for surface, part in zip(self.layout.surfaces, terms, strict=True):
-            (rows, columns), (down, across) = surface.wiring.control_shape, surface.wiring.block
-            ganged.append(
-                part.reshape(rows, down, columns, across, -1).sum(axis=(1, 3)).reshape(rows * columns, -1)
-            )
-        levels = np.repeat(
-            [2**surface.bits for surface in self.layout.surfaces], [len(part) for part in ganged]
-        )
-        return self.layout.expand((best_pattern(direct, np.concatenate(ganged)) % levels).astype(np.uint8))
+        """Return the best patterns that the wiring allows. For judging a result only."""
+        controls, first = [], 0
+        for surface in self.layout.surfaces:
+            (rows, columns), block = surface.wiring.control_shape, surface.wiring.block
+            numbers = first + np.arange(rows * columns).reshape(rows, columns)
+            controls.append(np.kron(numbers, np.ones(block, int)))
+            first += numbers.size
+        best = self._judged(user).best_states(_flat(controls))
+        parts = np.split(best, np.cumsum([each.size for each in controls])[:-1])
+        return [
+            part.reshape(surface.shape) % 2**surface.bits
+            for part, surface in zip(parts, self.layout.surfaces, strict=True)
+        ]
 
     def true_shortfall_db(self, user: str) -> float:
-        """How far what the boards hold is below the best. For judging a result only."""
+        """Return how far what the boards hold is below the best. For judging a result only."""
         return self.true_gain_db(user, self.true_best(user)) - self.true_gain_db(user)
 
-    @property
-    def _equal_weights(self) -> Complexes:
-        return np.full(self.antennas, self.antennas**-0.5, dtype=complex)
+    def _surface(self, name: str) -> int:
+        return [surface.name for surface in self.layout.surfaces].index(name)
 
-    def _real_elements(self, folder: Path) -> Complexes:
-        """(N, S) what each element really reflects in each state; `broken` marks the dead and stuck."""
-        spec, frequency_hz = self.table.cell, self.layout.frequency_hz
+    def _build(self) -> None:
+        """Work out each user's channel at the present frequency and angle."""
+        table, bench, scale = self.table, self._bench, self.frequency_hz / self.layout.frequency_hz
         cells = tuple(
-            surface.cell if spec is None else cell_table(spec, surface.bits, frequency_hz, folder)
-            for surface in self.layout.surfaces
+            cell_table(table.cell or spec.table.cell, spec.table.bits, self.frequency_hz, bench.folder)
+            for spec in bench.surfaces
         )
-        table = reflection_table(cells, self._sizes)
-        size, states = table.shape
-        order, dead = self._rng.permutation(size), round(self.table.dead * size)
-        stuck = order[dead : dead + round(self.table.stuck * size)]
-        table[order[:dead]] = 0
-        table[stuck] = table[stuck, self._rng.integers(states, size=len(stuck))][:, None]
-        self.broken = np.isin(np.arange(size), order[: dead + len(stuck)])
-        return table
+        reflection = reflection_table(cells, tuple(pattern.size for pattern in self.patterns))
+        faults = break_elements(reflection, table.dead, table.stuck, np.random.default_rng([table.seed, 1]))
+        self.broken = np.isin(np.arange(len(reflection)), np.concatenate(faults))
+        scattering = scattering_matrix(scale * self._paths.elements, table.coupling)
+        empty = np.zeros((0, 0), complex)
+        shared = TrueChannel(empty, empty, self._paths.incoming(scale), reflection, scattering)
+        self._still = [self._moved(shared, user, None) for user in range(len(self.users))]
 
-    def _reflection(self, patterns: Sequence[States]) -> Complexes:
-        states = np.concatenate([pattern.ravel() for pattern in patterns])
-        return self._reflections[np.arange(len(states)), states]
+    def _moved(self, link: TrueChannel, user: int, position: Reals | None) -> TrueChannel:
+        scale = self.frequency_hz / self.layout.frequency_hz
+        return replace(
+            link,
+            direct=self._direct[user] * self._paths.direct(user, None, scale)[None],
+            outgoing=self._paths.outgoing(user, position, scale, np.radians(self.azimuth_deg))[None],
+        )
 
-    def _settling(self, now: float) -> Complexes:
+    def _unfaded(self, user: int, time_s: float) -> TrueChannel:
+        if not self._speeds[user]:
+            return self._still[user]
+        home = self._paths.users[user]
+        angle = _WALK_RAD * np.sin(self._speeds[user] * time_s / (_WALK_RAD * np.hypot(home[0], home[2])))
+        return self._moved(self._still[user], user, turned(home, angle))
+
+    def _judged(self, user: str) -> TrueChannel:
+        index = self.users.index(user)
+        equal_weights = np.full(self.antennas, self.antennas**-0.5, dtype=complex)
+        return self._unfaded(index, self._time_s(index)).of(0, equal_weights)
+
+    def _time_s(self, user: int) -> float:
+        read_s = self.table.read_s
+        return self._reads[user] * read_s if read_s else self._clock() - self._opened
+
+    def _read(self, user: int) -> tuple[TrueChannel, float]:
+        """Return the channel that one read meets, and the receiver's gain error as a factor."""
+        table, time_s = self.table, self._time_s(user)
+        self._reads[user] += 1
+        error_db = table.drift_db_per_min * time_s / 60 + table.jitter_db * self._rng.standard_normal()
+        return self.true_channel(self.users[user], time_s).of(0, self.amplitudes), db_to_amplitude(error_db)
+
+    def _held(self, link: TrueChannel) -> complex:
+        """Return the field now: each change of pattern takes effect with the elements' time constant."""
         if not self.table.settle_s:
-            return self._settled
-        return self._settled + (self._before - self._settled) * np.exp(
-            (self._latched - now) / self.table.settle_s
-        )
+            return complex(link.channel(self._latches[-1][1])[0, 0])
+        times, patterns = zip(*self._latches, strict=True)
+        fields = link.channel(np.array(patterns))[:, 0, 0]
+        pending = np.exp((np.array(times[1:]) - self._clock()) / self.table.settle_s)
+        return complex(fields[-1] - np.diff(fields) @ pending)
 
-    def _link(self, user: int, amplitudes: Complexes, now: float) -> tuple[complex, Complexes]:
-        moving = self._paths.speeds[user]
-        outgoing = self._paths.outgoing(user, now - self._opened) if moving else self._outgoing[user]
-        return complex(self._paths.direct[user] @ amplitudes), outgoing * (self._paths.incoming @ amplitudes)
 
-    def _fade(self, user: int, direct: complex, gains: Complexes, now: float) -> tuple[complex, Complexes]:
-        doppler_hz, share = self.table.doppler_hz, self.table.fading
-        kept = 0.0 if doppler_hz is None else jakes_correlation(doppler_hz, now - self._faded[user])
-        self._fades[user] = aged(self._fades[user], kept, self._rng)
-        self._faded[user] = now
-        factors = np.sqrt(1 - share) + np.sqrt(share) * self._fades[user]
-        return direct * factors[0], gains * factors[1:]
+def _flat(patterns: Sequence[np.ndarray]) -> np.ndarray:
+    return np.concatenate([pattern.ravel() for pattern in patterns])
+
+
+def _stepped(values: Complexes, times_s: Reals, slot_s: float, settle_s: float) -> Complexes:
+    """Return a cycle of `values`, one a slot, at `times_s`, after a first-order lag of `settle_s`."""
+    slots, into_s = np.divmod(times_s, slot_s)
+    index = slots.astype(np.intp) % len(values)
+    if not settle_s:
+        return values[index]
+    # The value at each slot's start, in the periodic steady state of the lag.
+    kept, delay = np.exp(-slot_s / settle_s), np.exp(-2j * np.pi * np.arange(len(values)) / len(values))
+    starts = np.fft.ifft(np.fft.fft(values) * (1 - kept) * delay / (1 - kept * delay))
+    return values[index] + (starts - values)[index] * np.exp(-into_s / settle_s)
 
 
 def room_of(bench: BenchFile) -> Room:
     """Build the room that a bench file describes."""
-    antennas = bench.transmitter.options.get("antennas", 1) if bench.transmitter else None
-    return Room(bench.room, bench.layout, bench.user_names, antennas, bench.folder)
+    return Room(bench)

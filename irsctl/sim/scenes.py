@@ -1,6 +1,7 @@
-"""Random abstract rooms with a known optimum, for judging searches.
+"""Random rooms with a known optimum, which answer a strategy's probes directly, for judging searches.
 
-Lengths are in wavelengths and amplitudes in units of one element's RMS contribution.
+They have the waves and the channel of a bench's room, without its devices. Lengths are in wavelengths, time
+is in readings, and amplitudes are in units of one element's RMS contribution.
 """
 
 from dataclasses import dataclass
@@ -8,15 +9,19 @@ from typing import Literal
 
 import numpy as np
 
-from irsctl.channel.fading import complex_normal
+from irsctl.channel.fading import aged, complex_normal
+from irsctl.channel.geometry import element_positions
 from irsctl.search.protocol import Observation, Panel, Probe, Rig
+from irsctl.sim.propagation import Propagation, wall_centres
+from irsctl.sim.truth import TrueChannel, break_elements, scattering_matrix
 from irsctl.solvers.alphabet import ideal_states
-from irsctl.solvers.discrete import best_pattern
+from irsctl_calibration.model.cascaded import CascadedModel
+from irsctl_calibration.model.link import reflection_table
 from irsctl_units.arrays import Complexes, Reals, States
+from irsctl_units.decibels import amplitude_to_db, db_to_amplitude, db_to_power, power_to_db
 
-_ECHOES = 2
-_ECHO_DB = -12.0
-_DIFFUSE_DB = -16.0
+_NOISE_READS = 32  # averaged in one reading of the noise, as on a bench
+_WANDER_READINGS = 100  # the correlation of a wandering direct path falls to 1/e in so many
 
 
 def uneven_cell(bits: int) -> Complexes:
@@ -35,128 +40,157 @@ class Conditions:
     pitch: tuple[float, float] = (0.5, 0.5)  # across and down
     declared_pitch: tuple[float, float] | None = None  # what the search is told; None: the truth
     cell: Complexes | None = None  # the true cell; the search is always told that it is ideal
+    more_bits: tuple[int, ...] = ()  # further surfaces of the same shape, by their bits
     users: int = 1
+    antennas: int = 1
     direct: float = 3.0  # amplitude of the direct path
-    snr_db: float = 20.0  # the surface's mean power under random patterns, over the noise
-    jitter_db: float = 0.05
-    dead: float = 0.0  # share of the elements that reflect nothing
-    stuck: float = 0.0  # share that stay in one state
-    coupling: float = 0.0  # how much the mean of its four neighbours changes an element's reflection
-    drift_db: float = 0.0  # change of receiver gain per `drift_readings`, rising or falling
-    drift_readings: int = 512
-    outliers: float = 0.0  # share of the readings that are off by 5 to 15 dB
-    coherent: bool = False
+    wander: float = 0.0  # RMS amplitude of a slowly changing part of it, as when people move
+    echoes: int = 2
+    echo_db: float = -12.0  # each against the line of sight
+    diffuse_db: float = -16.0
     source_distance: tuple[float, float] = (20.0, 40.0)
     user_distance: tuple[float, float] = (40.0, 100.0)
     max_angle_deg: float = 50.0  # from broadside
+    dead: float = 0.0  # share of the elements that reflect nothing
+    stuck: float = 0.0  # share that stay in one state
+    coupling: float = 0.0  # mutual coupling, summed over the four nearest neighbours
+    snr_db: float = 20.0  # the surface's mean power under random patterns, over the noise
+    jitter_db: float = 0.05
+    drift_db: float = 0.0  # change of receiver gain per `drift_readings`, rising or falling
+    drift_readings: int = 512
+    outliers: float = 0.0  # share of the readings that are off by 5 to 15 dB
+    floor_db: float | None = None  # lower readings are raised to this level over the random patterns' mean
+    saturation_db: float | None = None  # the receiver compresses towards this level over that mean
+    step_db: float = 0.0  # readings are rounded to multiples of this, as RSSI is
+    coherent: bool = False
+    controls_carrier: bool = False
 
 
 class Scene:
     """One room. A search gets `rig` and `observe`; everything else is the truth, for scoring it."""
 
     def __init__(self, conditions: Conditions, seed: int) -> None:
-        rng, self._noise_rng = np.random.default_rng(seed).spawn(2)
+        rng, self._rng = np.random.default_rng(seed).spawn(2)
         self.conditions = conditions
-        declared = ideal_states(conditions.bits)
-        panel = Panel(*conditions.shape, declared, conditions.declared_pitch or conditions.pitch)
-        self.rig = Rig((panel,), users=conditions.users)
-        self.cell = declared if conditions.cell is None else np.asarray(conditions.cell, dtype=complex)
-        self.direct = conditions.direct * np.exp(2j * np.pi * rng.random(conditions.users))  # (users,)
-        self.gains = _draw_gains(conditions, rng)  # (users, N)
-        self.noise_power = panel.size * np.mean(np.abs(self.cell) ** 2) * 10 ** (-conditions.snr_db / 10)
-        faulty = rng.permutation(panel.size)
-        dead, stuck = round(conditions.dead * panel.size), round(conditions.stuck * panel.size)
-        self.dead, self.stuck = faulty[:dead], faulty[dead : dead + stuck]  # element numbers
-        self.reflection = np.tile(self.cell, (panel.size, 1))  # (N, S), faults included
-        self.reflection[self.dead] = 0
-        self.reflection[self.stuck] = rng.choice(self.cell, len(self.stuck))[:, None]
-        self._coupling = conditions.coupling * np.exp(2j * np.pi * rng.random())
+        declared = [ideal_states(bits) for bits in (conditions.bits, *conditions.more_bits)]
+        pitch = conditions.declared_pitch or conditions.pitch
+        panels = tuple(Panel(*conditions.shape, cell, pitch) for cell in declared)
+        self.rig = Rig(
+            panels, conditions.users, conditions.antennas, controls_carrier=conditions.controls_carrier
+        )
+        self.cell = declared[0] if conditions.cell is None else np.asarray(conditions.cell, dtype=complex)
+        self.reflection = reflection_table((self.cell, *declared[1:]), self.rig.sizes)  # (N, S)
+        self.dead, self.stuck = break_elements(self.reflection, conditions.dead, conditions.stuck, rng)
+        self.paths = paths = _draw_paths(conditions, rng)
+        users, incoming = range(conditions.users), paths.incoming()
+        outgoing = np.array([paths.outgoing(user) for user in users])
+        self.normalisation = np.mean(np.abs(outgoing * incoming[:, 0]) ** 2, axis=1, keepdims=True) ** -0.5
+        self.truth = TrueChannel(
+            conditions.direct * paths.direct_phases,
+            self.normalisation * outgoing,
+            incoming,
+            self.reflection,
+            scattering_matrix(paths.elements, conditions.coupling),
+        )
+        self.noise_power = self.rig.size * np.mean(np.abs(self.cell) ** 2) / db_to_power(conditions.snr_db)
         self._drift_db = rng.choice([-1, 1]) * conditions.drift_db / conditions.drift_readings
+        self._wander = complex_normal(rng, (conditions.users,))
+        self._mean_db = self.random_mean_db()
         self.readings = 0
 
+    @property
+    def gains(self) -> Complexes:
+        """(users, N) gain through each element from the first antenna, coupling aside."""
+        return self.truth.outgoing * self.truth.incoming[:, 0]
+
+    @property
+    def direct(self) -> Complexes:
+        """(users,) direct path from the first antenna."""
+        return self.truth.direct[:, 0]
+
     def field(self, states: States) -> Complexes:
-        """(..., users) noise-free amplitude for (..., N) patterns."""
-        reflection = self.reflection[np.arange(self.rig.size), states]
-        if self._coupling:
-            # Neighbours leak into an element and also detune it; no per-element gain mimics the product.
-            neighbours = _neighbour_mean(reflection, self.conditions.shape)
-            reflection = reflection + self._coupling * neighbours * (1 + reflection)
-        return self.direct + reflection @ self.gains.T
+        """Return the (..., users) noise-free amplitude from the first antenna for (..., N) patterns."""
+        return self.truth.channel(states)[..., 0]
 
     def power_db(self, states: States) -> Reals:
-        """(..., users) power without noise or drift."""
-        return 20 * np.log10(np.abs(self.field(states)) + 1e-150)
+        """Return the (..., users) power without noise or drift."""
+        return amplitude_to_db(self.field(states))
 
     def observe(self, probe: Probe) -> Observation:
-        rng, conditions = self._noise_rng, self.conditions
-        users = conditions.users
-        field = self.field(probe.states) + np.sqrt(self.noise_power) * complex_normal(rng, (users,))
-        error_db = conditions.jitter_db * rng.normal(size=users) + self._drift_db * self.readings
-        if conditions.outliers:
-            wild = rng.random(users) < conditions.outliers
-            error_db += wild * rng.choice([-1, 1], users) * rng.uniform(5, 15, users)
-        field = field * 10 ** (error_db / 20)
+        """Answer one probe, with the noise and the receiver's faults."""
+        rng, conditions, users = self._rng, self.conditions, self.rig.users
+        weights = np.eye(self.rig.antennas)[0] if probe.precoder is None else probe.precoder
+        if np.linalg.norm(weights) > 1 + 1e-9 or np.any(probe.states >= self.rig.levels):
+            raise ValueError("the probe asks for more power, or other states, than the rig has")
+        field = self.truth.channel(probe.states) @ weights
+        if conditions.wander:
+            self._wander = aged(self._wander, np.exp(-1 / _WANDER_READINGS), rng)
+            field = field + conditions.wander * self._wander
+        field = field + np.sqrt(self.noise_power) * complex_normal(rng, (users,))
+        if probe.purpose == "noise":
+            field = np.sqrt(self.noise_power * rng.gamma(_NOISE_READS, 1 / _NOISE_READS, users))
+        power_db = self._displayed_db(amplitude_to_db(field))
         self.readings += 1
-        power_db = 20 * np.log10(np.abs(field) + 1e-150)
+        field = db_to_amplitude(power_db) * np.exp(1j * np.angle(field))
         return Observation(probe, power_db, field if conditions.coherent else None)
 
+    def _displayed_db(self, power_db: Reals) -> Reals:
+        rng, conditions, users = self._rng, self.conditions, self.rig.users
+        if conditions.saturation_db is not None:  # Rapp's amplifier model, with a smoothness of 1
+            over_db = power_db - self._mean_db - conditions.saturation_db
+            power_db = power_db - power_to_db(1 + db_to_power(over_db))
+        power_db = power_db + conditions.jitter_db * rng.normal(size=users) + self._drift_db * self.readings
+        if conditions.outliers:
+            wild = rng.random(users) < conditions.outliers
+            power_db += wild * rng.choice([-1, 1], users) * rng.uniform(5, 15, users)
+        if conditions.floor_db is not None:
+            power_db = np.maximum(power_db, self._mean_db + conditions.floor_db)
+        return (
+            conditions.step_db * np.round(power_db / conditions.step_db) if conditions.step_db else power_db
+        )
+
     def best_states(self, user: int = 0) -> States:
-        """The true optimum; with coupling, the best that single changes reach from the uncoupled one."""
-        states = best_pattern(self.direct[user], self.gains[user, :, None] * self.reflection)
-        while self._coupling:
-            trials = _single_changes(states, len(self.cell))
-            power_db = self.power_db(trials)[:, user]
-            if power_db.max() <= self.power_db(states)[user] + 1e-9:
-                break
-            states = trials[power_db.argmax()]
-        return states
+        """Return the true optimum for one user, from the first antenna."""
+        link = self.truth.of(user, np.eye(self.rig.antennas, dtype=complex)[0])
+        return link.best_states() % self.rig.levels
 
     def optimum_db(self, user: int = 0) -> float:
         return float(self.power_db(self.best_states(user))[user])
 
     def shortfall_db(self, states: States, user: int = 0) -> float:
-        """How far a pattern is below the true optimum."""
+        """Return how far a pattern is below the true optimum."""
         return self.optimum_db(user) - float(self.power_db(states)[user])
 
     def random_mean_db(self) -> Reals:
-        """(users,) mean noise-free power of uniformly random patterns, coupling aside."""
+        """Return the (users,) mean noise-free power of uniformly random patterns, coupling aside."""
         mean = self.direct + self.gains @ self.reflection.mean(axis=1)
-        return 10 * np.log10(np.abs(mean) ** 2 + np.abs(self.gains) ** 2 @ self.reflection.var(axis=1))
+        return power_to_db(np.abs(mean) ** 2 + np.abs(self.gains) ** 2 @ self.reflection.var(axis=1))
+
+    def true_models(self) -> tuple[CascadedModel, ...]:
+        """Return each user's channel from every antenna, as a calibration would hold it."""
+        truth, cells = self.truth, (self.cell, *(panel.cell for panel in self.rig.panels[1:]))
+        return tuple(
+            CascadedModel(direct, outgoing[:, None] * truth.incoming, cells, self.rig.sizes, self.noise_power)
+            for direct, outgoing in zip(truth.direct, truth.outgoing, strict=True)
+        )
 
 
-def _draw_gains(conditions: Conditions, rng: np.random.Generator) -> Complexes:
-    rows, columns = conditions.shape
-    if conditions.kind == "rich":
-        return complex_normal(rng, (conditions.users, rows * columns))
-    down, across = np.indices(conditions.shape).reshape(2, -1) - np.array([[rows - 1], [columns - 1]]) / 2
-    places = np.column_stack([across * conditions.pitch[0], -down * conditions.pitch[1], 0 * down])
-
-    def wave(distances: tuple[float, float]) -> Complexes:
-        off_axis, azimuth = (
+def _draw_paths(conditions: Conditions, rng: np.random.Generator) -> Propagation:
+    def point(distances: tuple[float, float]) -> Reals:
+        off_axis, around = (
             np.radians(conditions.max_angle_deg) * np.sqrt(rng.random()),
             rng.uniform(0, 2 * np.pi),
         )
-        direction = [np.sin(off_axis) * np.cos(azimuth), np.sin(off_axis) * np.sin(azimuth), np.cos(off_axis)]
-        distance = rng.uniform(*distances)
-        paths = np.linalg.norm(places - distance * np.array(direction), axis=1)
-        return distance / paths * np.exp(-2j * np.pi * paths)
+        sideways = np.sin(off_axis) * np.array([np.cos(around), np.sin(around)])
+        return rng.uniform(*distances) * np.append(sideways, np.cos(off_axis))
 
-    incident = wave(conditions.source_distance)
-    gains = []
-    for _ in range(conditions.users):
-        onward = wave(conditions.user_distance)
-        onward += 10 ** (_ECHO_DB / 20) * sum(wave(conditions.user_distance) for _ in range(_ECHOES))
-        cascade = incident * onward + 10 ** (_DIFFUSE_DB / 20) * complex_normal(rng, (rows * columns,))
-        gains.append(cascade / np.sqrt(np.mean(np.abs(cascade) ** 2)))
-    return np.array(gains)
-
-
-def _neighbour_mean(values: Complexes, shape: tuple[int, int]) -> Complexes:
-    grid = np.pad(values.reshape(-1, *shape), ((0, 0), (1, 1), (1, 1)))
-    total = grid[:, :-2, 1:-1] + grid[:, 2:, 1:-1] + grid[:, 1:-1, :-2] + grid[:, 1:-1, 2:]
-    return total.reshape(values.shape) / 4
-
-
-def _single_changes(states: States, levels: int) -> States:
-    steps = np.concatenate([step * np.eye(len(states), dtype=int) for step in range(1, levels)])
-    return ((states + steps) % levels).astype(np.uint8)
+    centres = wall_centres([conditions.shape[1] * conditions.pitch[0]] * (1 + len(conditions.more_bits)))
+    return Propagation.draw(
+        rng,
+        [(conditions.shape, conditions.pitch, centre) for centre in centres - centres.mean(axis=0)],
+        point(conditions.source_distance) + element_positions(1, conditions.antennas, (0.5, 0.5)),
+        np.array([point(conditions.user_distance) for _ in range(conditions.users)]),
+        np.array([point(conditions.user_distance) for _ in range(conditions.echoes)]),
+        conditions.echo_db,
+        None if conditions.kind == "rich" else conditions.diffuse_db,
+    )

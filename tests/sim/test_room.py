@@ -3,6 +3,7 @@ from itertools import product
 import numpy as np
 import pytest
 
+from irsctl.channel.fading import jakes_correlation
 from irsctl.config.file import load_bench
 from irsctl.sim.room import Room
 from tests.bench.benches import bench_file
@@ -20,7 +21,7 @@ class Clock:
 
 def make_room(size=8, surface=None, **room):
     bench, clock = load_bench(bench_file(size=size, surface=surface, room=room)), Clock()
-    return Room(bench.room, bench.layout, bench.user_names, clock=clock), clock
+    return Room(bench, clock), clock
 
 
 def at(source, user):
@@ -99,3 +100,77 @@ def test_a_walking_user_leaves_the_beam():
 def test_an_unknown_name_in_the_room_is_refused():
     with pytest.raises(ValueError, match="Did you mean 'user1'"):
         make_room(speeds_m_s={"usr1": 1.0})
+
+
+FAR = at([0, 0, 5000.0], [0, 0, 5000.0])
+
+
+def steered(room, azimuth_deg):
+    """Latch the 3-bit phase ramp that turns a wave from the front to `azimuth_deg`."""
+    ramp = -0.5 * np.sin(np.radians(azimuth_deg)) * np.arange(16)
+    room.latch("panel", np.tile(np.round(8 * ramp).astype(int) % 8, 16).astype(np.uint8))
+
+
+def radiation_pattern(room, azimuths_deg):
+    levels_db = []
+    for azimuth_deg in azimuths_deg:
+        room.turn(azimuth_deg)
+        levels_db.append(room.true_gain_db("user1"))
+    return np.array(levels_db)
+
+
+def test_the_beamwidth_and_first_side_lobe_are_those_of_a_uniform_aperture():
+    room, _ = make_room(16, positions_m=FAR, **CLEAN)
+    azimuths = np.arange(0, 14, 0.05)
+    levels_db = radiation_pattern(room, azimuths)
+    levels_db -= levels_db[0]
+    assert 2 * azimuths[levels_db > -3.01][-1] == pytest.approx(np.degrees(0.886 / 8), abs=0.1)
+    assert levels_db[azimuths > 7.2].max() == pytest.approx(-13.2, abs=0.1)
+
+
+@pytest.mark.parametrize("scale", [0.9, 1, 1.1])
+def test_the_beam_squints_as_the_inverse_of_the_frequency(scale):
+    room, _ = make_room(16, {"bits": 3}, positions_m=FAR, **CLEAN)
+    steered(room, 30)
+    room.tune(scale * 3.5e9)
+    azimuths = np.arange(24, 37, 0.05)
+    peak_deg = azimuths[radiation_pattern(room, azimuths).argmax()]
+    assert peak_deg == pytest.approx(np.degrees(np.arcsin(0.5 / scale)), abs=0.2)
+
+
+def test_the_cell_follows_the_frequency():
+    path = bench_file(surface={"cell": "opensourceris"}, frequency_hz=5.53e9)
+    room, apart_deg = Room(load_bench(path)), []
+    for frequency_hz in (5.53e9, 5.875e9):
+        room.tune(frequency_hz)
+        off, on = room.true_channel("user1").reflection[0]
+        apart_deg.append(abs(np.angle(on / off, deg=True)))
+    assert apart_deg == pytest.approx([179, 92], abs=1)
+
+
+@pytest.mark.parametrize("settle_s", [0, 4e-5])
+def test_a_burst_gives_the_fields_of_latching_its_patterns_one_by_one(settle_s):
+    (playing, _), (latched, clock) = (make_room(4, jitter_db=0, settle_s=settle_s) for _ in range(2))
+    patterns = np.random.default_rng(0).integers(2, size=(5, 16), dtype=np.uint8)
+    playing.play("panel", patterns, 1e-4, 2e-3)
+    wanted = []
+    for slot in range(20):
+        clock.now = slot * 1e-4
+        latched.latch("panel", patterns[slot % 5])
+        clock.now += 3e-5
+        wanted.append(latched.field("user1"))
+    found = playing.fields("user1", np.arange(22) * 1e-4 + 3e-5)
+    assert found[10:20] == pytest.approx(wanted[10:], rel=1e-6)
+    assert found[20:] == pytest.approx(playing.field("user1"))
+
+
+def test_fades_are_correlated_over_a_delay_as_jakes_says():
+    room, _ = make_room(32, fading=1, doppler_hz=10, **CLEAN)
+    now, later = (room.true_channel("user1", time_s).outgoing.ravel() for time_s in (1, 1.02))
+    assert np.vdot(now, later) / np.vdot(now, now) == pytest.approx(jakes_correlation(10, 0.02), abs=0.1)
+
+
+def test_with_a_time_for_each_read_the_room_ignores_the_real_clock():
+    room, clock = make_room(drift_db_per_min=60, jitter_db=0, read_s=0.5)
+    first, clock.now = room.field("user1"), 100
+    assert 20 * np.log10(abs(room.field("user1") / first)) == pytest.approx(0.5)
