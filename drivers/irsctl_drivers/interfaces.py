@@ -1,4 +1,4 @@
-"""What the loop needs of a surface, a receiver and a transmitter.
+"""What the loop needs of a surface, a receiver, a transmitter and a positioner.
 
 A driver is a class whose keyword-only constructor arguments are its keys in the bench file, checked
 there against their annotations. An argument with one of these names is filled in by the bench
@@ -9,6 +9,8 @@ A driver reports a fault by raising DeviceError, within a bounded time, and does
 records the fault and calls again; if that fails too it calls `close`, then `open`.
 """
 
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import Any, Protocol, runtime_checkable
 
@@ -35,6 +37,7 @@ class Reading:
     field: complex | None = None  # from a coherent receiver, scaled so that |field|^2 is the power
     headroom_db: float | None = None  # how far the input is from overload, if known
     notes: tuple[str, ...] = ()  # what the driver did or saw, such as a gain change, for the record
+    relative_phase: bool = False  # `field` has its phase against the device's first channel, not the carrier
 
 
 class Device(Protocol):
@@ -77,6 +80,32 @@ class Receiver(Device, Protocol):
 
     def read(self) -> Reading:
         """One measurement, begun after this call."""
+
+
+@runtime_checkable
+class NoiseMeter(Protocol):
+    """A receiver that searches for the tone, and so must be told when there is none to find."""
+
+    def read_noise(self) -> Reading:
+        """Measure with the carrier off: at the frequency, bandwidth and gain of the last `read`."""
+
+
+@runtime_checkable
+class Multichannel(Protocol):
+    """A receiver that may be one of several channels that a device samples at once."""
+
+    def simultaneous(self) -> AbstractContextManager[None]:
+        """Within this block, the n-th `read` or `capture` of each channel comes from the same samples."""
+
+
+@contextmanager
+def simultaneously(receivers: Iterable[Receiver]) -> Iterator[None]:
+    """Let the channels of one device share their samples. Nothing on the bench may change meanwhile."""
+    with ExitStack() as stack:
+        for receiver in receivers:
+            if hasattr(receiver, "simultaneous"):  # isinstance with a protocol is slow for every reading
+                stack.enter_context(receiver.simultaneous())
+        yield
 
 
 @dataclass(frozen=True, eq=False)
