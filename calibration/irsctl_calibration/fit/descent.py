@@ -1,7 +1,8 @@
-"""Robust least squares on a whole log by L-BFGS: each step costs one pass over the patterns.
+"""Descend to a mode of the link's posterior by L-BFGS, at one pass over the patterns a step.
 
-Fitting amplitudes has false minima. Most of them vanish if each gain may be a short vector, as though the
-receiver added the powers of several channels. `layers` counts those; a real link has one.
+Fitting amplitudes (phase retrieval) has false minima. Most of them vanish if each gain may be a short
+vector, as though the receiver added the powers of several channels: the Burer-Monteiro form of PhaseLift.
+The spare channels are then pushed out. Waves and drift are left to the Gauss-Newton steps that follow.
 """
 
 from dataclasses import dataclass, replace
@@ -9,167 +10,199 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import minimize, nnls
 
+from irsctl_calibration.fit.inference import LEAST_NOISE
+from irsctl_calibration.fit.likelihood import expected_amplitude, robust_cost, robust_weights, standard_errors
+from irsctl_calibration.fit.parameters import Elements, Parameters
 from irsctl_calibration.fit.pattern_matrix import PatternMatrix
-from irsctl_calibration.model.link import LinkModel
+from irsctl_calibration.fit.readings import Readings
+from irsctl_calibration.fit.state import Variances
 from irsctl_units.arrays import Complexes, Reals
 
-_STUDENT_FREEDOM = 4.0
-_LEAST_NOISE = 1e-8  # of the typical power
-_CELL_DEVIATION = 0.5  # how far one stage may be expected to move a state
+_CELL_STEP = 0.5  # how far one descent may be expected to move the cell error; more lets it run off early
 _MEDIAN_SQUARE = 0.455  # of a unit normal
+_POWER_BANDS = 6  # in which the errors are measured, to tell noise from jitter
 
 
 @dataclass(frozen=True, eq=False)
-class Estimate:
-    """field = offset + sum_n gains[n] * steps[surface of n, state_n - 1], with nothing added for state 0."""
+class Lifted:
+    """A link's parameters, with spare channels whose powers add to its own. A real link has none."""
 
-    offset: Complexes  # (layers,)
-    gains: Complexes  # (N, layers)
-    steps: Complexes  # (surfaces, S - 1) each state's reflection, less that of state 0
-    floor: float  # power that the receiver adds to every reading
-    noise: float  # variance of an amplitude
-    jitter: float  # the same, relative to the amplitude
-    prior: float  # variance of a gain
+    parameters: Parameters
+    variances: Variances
+    spare: Complexes  # (N + 1, channels - 1) gains, then the offset
 
-    def narrowed(self, layers: int) -> "Estimate":
-        """The nearest estimate with fewer layers."""
-        both = np.vstack([self.gains, self.offset + self.steps.mean() * self.gains.sum(axis=0) / 2])
-        if self.steps.shape[1] == 1:  # one bit cannot tell a layer's real part from another's imaginary part
-            turn = _principal_axes(both.view(float))[:, : 2 * layers]
-            kept = (np.vstack([self.gains, self.offset]).view(float) @ turn).view(complex)
-        else:
-            turn = _principal_axes(both)[:, :layers]
-            kept = np.vstack([self.gains, self.offset]) @ turn
-        return replace(self, gains=kept[:-1], offset=kept[-1])
+    @property
+    def channels(self) -> Complexes:
+        """(N + 1, channels) gains, then the offset; the link's own come first."""
+        return np.column_stack([np.append(self.parameters.gains, self.parameters.offset), self.spare])
+
+    def with_channels(self, channels: Complexes, **parts: np.ndarray | float) -> "Lifted":
+        parameters = self.parameters.changed(diffuse=channels[:-1, 0], offset=channels[-1, 0], **parts)
+        return Lifted(parameters, self.variances, channels[:, 1:])
+
+    def principal(self, count: int) -> "Lifted":
+        """Return the nearest estimate with `count` channels, the strongest first."""
+        channels, table = self.channels, self.parameters.table
+        if table.shape[1] > 2:
+            return self.with_channels(channels @ _principal_axes(channels)[:, :count])
+        # One bit cannot tell a channel's real part from another's imaginary part.
+        turn = np.append(table[:, 0], 1)[:, None]
+        parts = (channels * turn).view(float)
+        return self.with_channels((parts @ _principal_axes(parts)[:, : 2 * count]).view(complex) / turn)
 
 
 def _principal_axes(rows: np.ndarray) -> np.ndarray:
-    """As columns, the strongest first."""
     return np.linalg.eigh(rows.conj().T @ rows)[1][:, ::-1]
 
 
+def _steps(table: Complexes) -> Complexes:
+    """Return the (S - 1, N) changes from state 0, as `PatternMatrix` takes them, of an (N, S) table."""
+    return (table[:, 1:] - table[:, :1]).T
+
+
 class Descent:
-    """Rows of a log, ready to be fitted with cells near `steps`. A typical value is 1."""
+    """Readings, prepared for any number of descents."""
 
-    def __init__(
-        self, matrix: PatternMatrix, values: Reals, sizes: tuple[int, ...], steps: Complexes
-    ) -> None:
-        self.matrix, self.values, self.sizes = matrix, values, sizes
-        self._on_surface = np.repeat(np.eye(len(sizes)), sizes, axis=0)
-        self._squares, self._modes = matrix.modes(self._each(steps))
+    def __init__(self, elements: Elements, readings: Readings) -> None:
+        self.elements, self.readings = elements, readings
+        self._matrix = PatternMatrix(readings.states, elements.levels)
+        self._squares, self._modes = self._matrix.modes(_steps(elements.table(elements.declared)))
+        basis = [_steps(elements.table(term)) for term in elements.error_basis]
+        self._cell_basis = np.reshape(basis, (len(basis), elements.levels - 1, elements.size))
+        self._rows_each = 2 if readings.coherent else 1
 
-    def _each(self, steps: Complexes) -> Complexes:
-        """(S - 1, N) from (surfaces, S - 1)."""
-        return np.repeat(steps, self.sizes, axis=0).T
+    def cost(self, estimate: Lifted) -> float:
+        """Return minus twice the log likelihood, for choosing between estimates."""
+        fields = self._fields(estimate)
+        weight = self._weight(estimate, np.sum(np.abs(fields) ** 2, axis=1))
+        errors, _ = self._errors(fields, estimate.parameters.floor, weight)
+        return robust_cost(errors) - 2 * np.log(weight) @ np.repeat(~self.readings.censored, self._rows_each)
 
-    def _changes(self, estimate: Estimate) -> Complexes:
-        return self._each(estimate.steps)[:, :, None] * estimate.gains
-
-    def mean_field(self, estimate: Estimate) -> Complexes:
-        """(layers,) what the elements add, on average over the rows."""
-        return self.matrix.mean_field(self._changes(estimate))
-
-    def fields(self, estimate: Estimate) -> Complexes:
-        """(M, layers)"""
-        return estimate.offset + self.mean_field(estimate) + self.matrix.fields(self._changes(estimate))
-
-    def _expected(self, fields: Complexes, floor: float) -> Reals:
-        parts = fields.view(float)
-        return np.sqrt(np.einsum("mr,mr->m", parts, parts) + floor + 1e-20)
-
-    def squared_errors(self, estimate: Estimate) -> tuple[Reals, Reals]:
-        """(M,) squared error of each row, and its expected power."""
-        expected = self._expected(self.fields(estimate), estimate.floor)
-        return (self.values - expected) ** 2, expected**2
-
-    def misfit(self, estimate: Estimate) -> float:
-        """A mean of the errors that outliers hardly move, for choosing between estimates."""
-        squares, _ = self.squared_errors(estimate)
-        relative = np.sort(squares / (1 + self.values**2))
-        return float(np.sqrt(relative[: max(1, int(0.9 * len(relative)))].mean()))
-
-    def rescaled(self, estimate: Estimate) -> Estimate:
-        """The estimate with the sizes of noise, jitter and gains that it shows."""
-        squares, power = self.squared_errors(estimate)
-        variance = estimate.noise + estimate.jitter * power
-        learned = np.sum(1 - 1 / (1 + self._squares * estimate.prior * np.mean(1 / variance) / 2))
-        # The fit has taken up part of the noise.
-        squares = squares / max(1 - 2 * learned / len(squares), 0.2)
-        bands = np.array_split(np.argsort(power), min(6, len(power)))
-        found = np.array([np.median(squares[band]) / _MEDIAN_SQUARE + _LEAST_NOISE for band in bands])
+    def with_variances(self, estimate: Lifted) -> Lifted:
+        """Return the estimate with the variances of noise, jitter and gains that it shows."""
+        fields, old = self._fields(estimate), estimate.variances
+        power = np.sum(np.abs(fields) ** 2, axis=1)
+        weight = self._weight(estimate, power)
+        squares = (self._errors(fields, estimate.parameters.floor, weight)[0] / weight) ** 2
+        determined = np.sum(1 - 2 / old.diffuse.mean() / self._precision(estimate, weight))
+        squares /= max(1 - 2 * determined / len(squares), 0.2)  # the fit has taken up part of the noise
+        kept = np.repeat(~self.readings.censored | self.readings.censored.all(), self._rows_each)
+        squares, power = squares[kept], np.repeat(power, self._rows_each)[kept]
+        bands = np.array_split(np.argsort(power), min(_POWER_BANDS, len(power)))
+        found = np.array([np.median(squares[band]) / _MEDIAN_SQUARE + LEAST_NOISE for band in bands])
         shapes = np.array([[1, np.median(power[band])] for band in bands])
         noise, jitter = nnls(shapes / found[:, None], np.ones(len(bands)))[0]
-        prior = np.sum(np.abs(estimate.gains) ** 2) / max(learned, 1) + 1e-20
-        noise = max(noise, 0.02 * jitter, _LEAST_NOISE)
-        return replace(estimate, noise=float(noise), jitter=float(jitter), prior=float(prior))
+        diffuse = np.sum(np.abs(estimate.channels[:-1]) ** 2) / max(determined, 1) + 1e-20
+        noise, jitter = max(noise, 0.02 * jitter, LEAST_NOISE), max(jitter, 1e-3 * noise)
+        return replace(estimate, variances=Variances(np.full_like(old.diffuse, diffuse), noise, jitter))
 
-    def _precision(self, estimate: Estimate, weights: Reals) -> Reals:
-        """(N,) along each mode. An amplitude shows half of a complex change."""
-        return self._squares * weights.mean() / 2 + 2 / estimate.prior
+    def spread(self, estimate: Lifted) -> Reals:
+        """Return the (N,) posterior standard deviation of each gain, with the readings' phases averaged."""
+        weight = self._weight(estimate, np.sum(np.abs(self._fields(estimate)) ** 2, axis=1))
+        variance = 2 / self._precision(estimate, weight)
+        return np.sqrt(variance if self._modes is None else np.abs(self._modes) ** 2 @ variance)
 
-    def improved(self, start: Estimate, passes: int, squeeze: float = 0.0) -> Estimate:
-        """Descend from `start`. `squeeze` pushes the power out of all layers but the first."""
-        matrix, (size, layers) = self.matrix, start.gains.shape
-        fields = self.fields(start)
-        power = np.minimum(self._expected(fields, start.floor), 30 * self.values + 3) ** 2
-        weights = 1 / (start.noise + start.jitter * np.maximum(power, self.values**2 / 2))
-        ridge = 2 / start.prior + squeeze * weights.mean() * self._squares.mean() * (np.arange(layers) > 0)
-        # The unknowns are scaled to unit curvature, without which patterns from a search take ever so long.
-        by_mode = (self._precision(start, weights)[:, None] + ridge - ridge[0]) ** -0.5
-        by_offset = weights.sum() ** -0.5
-        swing = matrix.means * (1 - matrix.means) * np.sum(np.abs(start.gains) ** 2, axis=1)
-        by_step = (weights.sum() / 2 * (swing @ self._on_surface).T + _CELL_DEVIATION**-2) ** -0.5
-        by_step[np.arange(len(by_step)), np.abs(start.steps).argmax(axis=1)] = 0  # the gains hold the scale
-        mean, modes = fields.mean(axis=0), self._modes
-
-        def unpack(point: Reals) -> tuple[Complexes, Complexes, Complexes, float]:
-            gains, offset, steps = np.split(point[:-1].view(complex), [size * layers, (size + 1) * layers])
-            gains = by_mode * gains.reshape(size, layers)
-            return (
-                start.gains + (gains if modes is None else modes @ gains.astype(np.complex64)),
-                mean + by_offset * offset,
-                start.steps + by_step * steps.reshape(by_step.shape),
-                np.sqrt(start.floor) + 3 * by_offset * point[-1],
-            )
-
-        def cost(point: Reals) -> tuple[float, Reals]:
-            gains, offset, steps, root_floor = unpack(point)
-            each = self._each(steps)[:, :, None]
-            fields = offset + matrix.fields(each * gains)
-            expected = self._expected(fields, root_floor**2)
-            errors = expected - self.values
-            excess = 1 + weights * errors**2 / _STUDENT_FREEDOM
-            pull = weights * errors / excess / expected
-            by_field = pull[:, None] * fields
-            back = matrix.adjoint(by_field)
-            moved = (steps - start.steps) / _CELL_DEVIATION
-            to_gains = np.sum(each.conj() * back, axis=0) + ridge * gains
-            if modes is not None:
-                to_gains = (to_gains.conj().T.astype(np.complex64) @ modes).conj().T
-            to_steps = (np.sum(back * gains.conj(), axis=2) @ self._on_surface).T + moved / _CELL_DEVIATION
-            slopes = [by_mode * to_gains, by_offset * by_field.sum(axis=0), by_step * to_steps]
-            to_floor = 3 * by_offset * root_floor * pull.sum()
-            total = _STUDENT_FREEDOM * np.log(excess).sum() + np.sum(ridge * np.abs(gains) ** 2)
-            gradient = np.append(np.concatenate([slope.ravel() for slope in slopes]).view(float), to_floor)
-            return (total + np.sum(np.abs(moved) ** 2)) / 2, gradient
-
-        origin = np.zeros(2 * ((size + 1) * layers + by_step.size) + 1)
-        # In these units a slope of 1 is one standard deviation from the minimum.
+    def improved(self, start: Lifted, passes: int, penalty: float = 0.0) -> Lifted:
+        """Descend from `start`. `penalty` pushes the power out of the spare channels."""
+        objective = _Objective(self, start, penalty)
+        # In these units a gradient of 1 is one standard deviation from the minimum.
         options = {"maxiter": passes, "maxfun": passes, "gtol": 0.02, "ftol": 1e-7, "maxcor": 8}
-        found = minimize(cost, origin, jac=True, method="L-BFGS-B", options=options).x
-        gains, offset, steps, root_floor = unpack(found)
-        end = replace(start, gains=gains, steps=steps, floor=float(root_floor**2))
-        return replace(end, offset=offset - self.mean_field(end))
+        found = minimize(objective, np.zeros(objective.size), jac=True, method="L-BFGS-B", options=options)
+        return objective.estimate(found.x)
 
-    def link(self, estimate: Estimate, unit: float, levels: tuple[int, ...]) -> LinkModel:
-        """An estimate of one layer as a model, for values that were divided by `unit`."""
-        _, power = self.squared_errors(estimate)
-        variance = 2 / self._precision(estimate, 1 / (estimate.noise + estimate.jitter * power))
-        spread = np.sqrt(variance if self._modes is None else np.abs(self._modes) ** 2 @ variance)
-        cells = tuple(
-            np.append(0, steps)[:count] for steps, count in zip(estimate.steps, levels, strict=True)
+    def _mean_field(self, table: Complexes, gains: Complexes) -> Complexes:
+        """Return the (channels,) field that the elements add, on average over the readings."""
+        return table[:, 0] @ gains + self._matrix.mean_field(_steps(table)[:, :, None] * gains)
+
+    def _fields(self, estimate: Lifted) -> Complexes:
+        """Return the (M, channels) fields."""
+        table, channels = estimate.parameters.table, estimate.channels
+        varying = self._matrix.fields(_steps(table)[:, :, None] * channels[:-1])
+        return channels[-1] + self._mean_field(table, channels[:-1]) + varying
+
+    def _weight(self, estimate: Lifted, power: Reals) -> Reals:
+        """Return (rows,) one over each standard deviation. Jitter goes by the reading too, as a start errs."""
+        read = np.abs(self.readings.values)
+        power = np.clip(power, read**2 / 2, (30 * read + 3) ** 2)
+        variance = estimate.variances.noise + estimate.variances.jitter * power
+        return np.repeat(variance**-0.5, self._rows_each)
+
+    def _errors(self, fields: Complexes, floor: float, weight: Reals) -> tuple[Reals, Reals]:
+        """Return the (rows,) standard errors, and their slopes over the expected amplitudes."""
+        if self.readings.coherent:
+            return standard_errors(self.readings, np.ascontiguousarray(fields[:, 0]), weight)
+        expected = expected_amplitude(np.einsum("mr,mr->m", fields.view(float), fields.view(float)), floor)
+        errors, slopes = standard_errors(self.readings, expected, weight)
+        return errors, slopes / expected
+
+    def _precision(self, estimate: Lifted, weight: Reals) -> Reals:
+        """Return the (N,) precision along each mode. One row shows half of a complex change."""
+        return (
+            self._squares * self._rows_each * np.mean(weight**2) / 2 + 2 / estimate.variances.diffuse.mean()
         )
-        direct, gains = complex(estimate.offset[0]), estimate.gains[:, 0]
-        return LinkModel(
-            unit * direct, unit * gains, cells, self.sizes, unit * spread, unit**2 * estimate.floor
+
+
+class _Objective:
+    """Minus the log posterior and its gradient, over a change from `start` that is scaled to unit curvature.
+
+    Without that scaling, the similar patterns of a search would take thousands of steps.
+    """
+
+    def __init__(self, descent: Descent, start: Lifted, penalty: float) -> None:
+        self.descent, self.start = descent, start
+        fields, self._gains = descent._fields(start), start.channels[:-1]
+        self._mean = fields.mean(axis=0)
+        self._weight = descent._weight(start, np.sum(np.abs(fields) ** 2, axis=1))
+        total, means = np.sum(self._weight**2), descent._matrix.means
+        spare = (
+            penalty * np.mean(self._weight**2) * descent._squares.mean() * (np.arange(fields.shape[1]) > 0)
+        )
+        self._ridge = 2 / start.variances.diffuse.mean() + spare
+        self._by_mode = (descent._precision(start, self._weight)[:, None] + spare) ** -0.5
+        self._by_mean = total**-0.5
+        varying = means * (1 - means) * np.sum(np.abs(self._gains) ** 2, axis=1)
+        curvature = total / 2 * np.einsum("bsn,sn->b", np.abs(descent._cell_basis) ** 2, varying)
+        self._by_cell = (curvature + _CELL_STEP**-2) ** -0.5
+        self.size = 2 * (start.channels.size + len(self._by_cell)) + 1
+
+    def estimate(self, point: Reals) -> Lifted:
+        gains, mean, cell_error, root_floor = self._unpack(point)
+        table = self.start.parameters.changed(cell_error=cell_error).table
+        channels = np.vstack([gains, mean - self.descent._mean_field(table, gains)])
+        return self.start.with_channels(channels, cell_error=cell_error, floor=root_floor**2)
+
+    def __call__(self, point: Reals) -> tuple[float, Reals]:
+        descent = self.descent
+        gains, mean, cell_error, root_floor = self._unpack(point)
+        moved = cell_error - self.start.parameters.cell_error
+        steps = (_steps(self.start.parameters.table) + np.tensordot(moved, descent._cell_basis, 1))[
+            :, :, None
+        ]
+        fields = mean + descent._matrix.fields(steps * gains)
+        errors, slopes = descent._errors(fields, root_floor**2, self._weight)
+        rates = -errors * robust_weights(errors, 1.0) * slopes
+        coherent = descent.readings.coherent
+        by_field = rates.view(complex)[:, None] if coherent else rates[:, None] * fields
+        by_term = descent._matrix.adjoint(by_field)
+        by_gain = np.sum(steps.conj() * by_term, axis=0) + self._ridge * gains
+        if descent._modes is not None:
+            by_gain = (by_gain.conj().T.astype(np.complex64) @ descent._modes).conj().T
+        by_cell = np.tensordot(descent._cell_basis.conj(), np.sum(by_term * gains.conj(), axis=2))
+        by_cell = by_cell + moved / _CELL_STEP**2
+        parts = [self._by_mode * by_gain, self._by_mean * by_field.sum(axis=0), self._by_cell * by_cell]
+        by_floor = 0.0 if coherent else self._by_mean * root_floor * rates.sum()
+        prior = np.sum(self._ridge * np.abs(gains) ** 2) + np.sum(np.abs(moved / _CELL_STEP) ** 2)
+        gradient = np.append(np.concatenate([part.ravel() for part in parts]).view(float), by_floor)
+        return (robust_cost(errors) + prior) / 2, gradient
+
+    def _unpack(self, point: Reals) -> tuple[Complexes, Complexes, Complexes, float]:
+        """Return the gains, each channel's mean field, the cell error and the root of the floor."""
+        parameters, modes, size = self.start.parameters, self.descent._modes, self._gains.size
+        gains, mean, cell_error = np.split(point[:-1].view(complex), [size, size + len(self._mean)])
+        gains = self._by_mode * gains.reshape(self._gains.shape)
+        return (
+            self._gains + (gains if modes is None else modes @ gains.astype(np.complex64)),
+            self._mean + self._by_mean * mean,
+            parameters.cell_error + self._by_cell * cell_error,
+            np.sqrt(parameters.floor) + self._by_mean * point[-1],
         )

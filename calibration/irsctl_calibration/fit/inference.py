@@ -1,207 +1,221 @@
-"""The fitting core: Gauss-Newton on amplitudes, with the sizes of prior and noise inferred as it goes."""
+"""The posterior of a link: Gauss-Newton steps to its mode, and a Laplace approximation around it.
+
+Between steps the variances of prior and noise move towards those of greatest marginal likelihood, by
+MacKay's fixed-point rule (the evidence approximation).
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from irsctl_calibration.fit.gaussian import Gaussian
+from irsctl_calibration.fit.likelihood import expected_amplitude, robust_weights
 from irsctl_calibration.fit.parameters import Elements, Parameters
-from irsctl_calibration.fit.readings import Readings, state_variance
-from irsctl_calibration.fit.state import FitState, Linearised, Scales
+from irsctl_calibration.fit.readings import Readings, surface_power
+from irsctl_calibration.fit.state import FitState, Linearised, Variances
 from irsctl_calibration.model.link import LinkModel
 from irsctl_units.arrays import Complexes, Reals
 
-_DRAWS = 24
-_FIRST_NOISE = 0.007  # of the swing
-_ASIDE = 0.2  # of a gain's prior size
-_MOST_DRIFT = 0.01
-_BENDS = (0.015, 0.25)
-_STUDENT_FREEDOM = 4.0
-_OUTLIER_SIGMAS = 3.0
+LEAST_NOISE = 1e-7  # of the typical power; less would make the matrices ill-conditioned
+_DRAWS = 24  # from the posterior, for a variance: more are slower, fewer make the weights noisy
+_FIRST_NOISE = 0.007  # of the surface's power; a start from more noise learns the gains more slowly
+_SADDLE_STEP = 0.2  # of a gain's prior size: enough to leave the saddle, too little to mislead the start
+_DRIFT_VARIANCES = (1e-6, 0.01)  # the upper one is 0.9 dB; more lets drift imitate a growing beam
+_CELL_VARIANCES = (0.015, 0.25)  # from a cell that is nearly as declared to states in another order
+_OUTLIER_PRICE = 2.0  # nepers of evidence per neper of lost weight, so that no fit wins by discarding rows
 _NORMAL_SQUARE_80 = 1.64  # 80% of a unit normal's squares lie below it
-_LEAST_NOISE = 1e-7  # of the typical power
+_STEP_LENGTHS = (1, 0.4, 0.15, 0.04)
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A belief, and the Gaussian posterior around it."""
+    """An estimate of the link, and the Gaussian posterior around it."""
 
-    belief: FitState
+    state: FitState
     linear: Linearised
     gaussian: Gaussian
     deviation: Reals  # (D,) of the prior
     residuals: Reals  # (rows,) weighted
-    log_evidence: float
+    log_evidence: float  # log marginal likelihood, for comparing fits to the same readings
 
     @property
-    def unknowns(self) -> Parameters:
-        return self.belief.unknowns
+    def parameters(self) -> Parameters:
+        return self.state.parameters
 
     def deviations(
-        self, rng: np.random.Generator, count: int, own: float = 1.0, rest: float = 1.0
+        self, rng: np.random.Generator, count: int, diffuse: float = 1.0, rest: float = 1.0
     ) -> tuple[Complexes, Complexes]:
-        """Draws from the posterior, less its mean: (count,) of the offset and (count, N) of the gains.
+        """Return draws from the posterior, less its mean: (count,) of the offset and (count, N) of the gains.
 
-        `own` scales the elements' own parts, and `rest` the offset and the waves.
+        `diffuse` scales the draws of the diffuse gains, and `rest` those of the offset and the waves.
         """
-        unknowns = self.unknowns
+        parameters, parts = self.parameters, self.parameters.parts
         draws = np.ascontiguousarray(self.gaussian.deviations(rng, count).T) * self.deviation
-        draws[:, unknowns.parts[0]] *= own
-        draws[:, unknowns.parts[0].stop :] *= rest
-        offset = draws[:, unknowns.parts[1]].view(complex)[:, 0]
-        gains = draws[:, unknowns.parts[0]].view(complex)
-        gains = gains + (draws[:, unknowns.parts[4].stop :] @ unknowns.wave_slopes.view(float)).view(complex)
+        draws[:, parts.diffuse] *= diffuse
+        draws[:, parts.diffuse.stop :] *= rest
+        offset = draws[:, parts.offset].view(complex)[:, 0]
+        in_waves = draws[:, parts.waves] @ parameters.wave_derivatives.view(float)
+        gains = (draws[:, parts.diffuse] + in_waves).view(complex)
         if self.linear.readings.coherent:
             return offset, gains
         # Turning everything by a common phase changes no power, so it is no uncertainty.
         field = self.linear.field.conj()
-        turn = (offset * field.sum() + gains @ (field @ self.linear.swings)).imag
+        turn = (offset * field.sum() + gains @ (field @ self.linear.reflections)).imag
         turn /= np.vdot(field, field).real + 1e-30
-        return offset - 1j * turn * unknowns.offset, gains - 1j * turn[:, None] * unknowns.gains
+        return offset - 1j * turn * parameters.offset, gains - 1j * turn[:, None] * parameters.gains
 
     def link(self, unit: float, rng: np.random.Generator) -> LinkModel:
-        """The model in the receiver's unit, for readings whose amplitudes were divided by `unit`."""
-        unknowns, noise = self.unknowns, self.belief.scales.noise
+        """Return the model in the receiver's unit, for readings whose amplitudes were divided by `unit`."""
+        parameters, noise, readings = self.parameters, self.state.variances.noise, self.linear.readings
         spread = np.sqrt(np.mean(np.abs(self.deviations(rng, 2 * _DRAWS)[1]) ** 2, axis=0))
-        floor = noise if self.linear.readings.coherent else unknowns.floor
-        return unknowns.link(unit, spread, floor + noise)
+        floor = noise if readings.coherent else parameters.floor
+        return parameters.link(unit, spread, floor + noise, readings.cutoff)
 
     @property
     def held_out_errors(self) -> Reals:
-        """(rows,) error of each row as a fit to all the others would predict it."""
-        return self.residuals / self.gaussian.freedom / self.linear.weight
+        """(rows,) leave-one-out errors: of each row as a fit to all the others would predict it."""
+        return self.residuals / self.gaussian.residual_share / self.linear.weight
 
 
-def first_belief(elements: Elements, readings: Readings, lead: int, rng: np.random.Generator) -> FitState:
-    """A start that knows only that the pattern of reading `lead` was a strong one."""
-    power, count = state_variance(readings), len(readings.values)
-    swings = elements.table(elements.declared).take(elements.places(readings.states)) * (elements.weight > 0)
-    moving = max(np.mean(np.abs(swings) ** 2 @ elements.weight**2), 1)
+def start_from_strongest(elements: Elements, readings: Readings, rng: np.random.Generator) -> FitState:
+    """Return a first state whose gains are matched to the pattern that read strongest."""
+    power, strongest = surface_power(readings.values), int(np.abs(readings.values).argmax())
+    pattern = elements.table(elements.declared).take(elements.places(readings.states[strongest]))
+    pattern *= elements.weight > 0
+    moving = max(np.abs(pattern) ** 2 @ elements.weight**2, 1)
     offset = np.sqrt(max(1 - power, 0.1))
-    own = swings[lead].conj() * np.clip(abs(readings.values[lead]) - offset, 0, 2) / moving
-    # With two states the swings are real. So is this start, and no step would ever leave that saddle.
-    own = own + 1j * _ASIDE * np.sqrt(power / moving) * elements.weight * rng.standard_normal(elements.size)
-    scales = Scales(np.full(len(elements.sizes), power / moving), noise=_FIRST_NOISE * power)
-    return FitState.start(Parameters.start(elements, complex(offset), own), scales, count, power / 2)
-
-
-def refine(
-    belief: FitState, readings: Readings, rng: np.random.Generator, rounds: int, steps: int = 1
-) -> Fit:
-    """Alternate `steps` Gauss-Newton steps with new estimates of the scales, the blur and the outliers."""
-    for _ in range(rounds):
-        for _ in range(steps):
-            fit = step(belief, readings)
-            belief = fit.belief
-        belief = FitState(belief.unknowns, _scales(fit), _blur(fit, rng), _trust(fit), _tilt(fit))
-    return replace(fit, belief=belief)
-
-
-def extend(fit: Fit, readings: Readings, rng: np.random.Generator) -> FitState:
-    """The belief for `readings`, which go on from the fitted ones; the fit gives the new ones' weights."""
-    belief, unknowns = fit.belief, fit.unknowns
-    old = len(belief.blur)
-    swings = unknowns.table.take(unknowns.elements.places(readings.states[old:]))
-    field = unknowns.offset + swings @ unknowns.gains
-    offset, gains = fit.deviations(rng, _DRAWS)
-    doubt = (offset + swings @ gains.T) * np.exp(-1j * np.angle(field))[:, None]
-    blur, power = np.mean(doubt.imag**2, axis=1), np.abs(field) ** 2
-    errors = np.abs(readings.values[old:]) - np.sqrt(power + blur + unknowns.floor)
-    noise = belief.scales.noise + belief.scales.jitter * power
-    trust = trust_of(errors, noise, 2 * np.mean(np.abs(doubt) ** 2, axis=1))
-    return replace(belief, blur=np.append(belief.blur, blur), trust=np.append(belief.trust, trust))
-
-
-def step(belief: FitState, readings: Readings) -> Fit:
-    """One Gauss-Newton step, shortened until it lowers the cost."""
-    linear = Linearised(belief, readings)
-    mean, deviation = belief.prior()
-    gaussian = Gaussian(linear.design(deviation))
-    start = (belief.unknowns.values - mean) / deviation
-    centre = np.zeros(len(start))
-    factors = slice(belief.unknowns.parts[3].start, belief.unknowns.parts[4].stop)
-    centre[factors] = -belief.tilt * deviation[factors]
-    target = linear.errors + gaussian.design @ (start - centre)
-    shift = gaussian.mean(target)
-    end = centre + shift
-    cost = linear.errors @ linear.errors + start @ start
-    tilted = cost - 2 * centre @ start
-    for length in (1, 0.4, 0.15, 0.04):
-        whitened = start + length * (end - start)
-        unknowns = replace(belief.unknowns, values=mean + deviation * whitened)
-        errors = linear.errors_of(unknowns)
-        trial = errors @ errors + whitened @ whitened
-        if trial - 2 * centre @ whitened < tilted:
-            belief, cost = replace(belief, unknowns=unknowns), trial
-            break
-    outliers = _STUDENT_FREEDOM / 2 * np.sum(linear.per_row(belief.trust - 1 - np.log(belief.trust)))
-    log_evidence = np.log(linear.weight).sum() - cost / 2 - gaussian.log_volume - outliers
-    return Fit(belief, linear, gaussian, deviation, target - gaussian.design @ shift, float(log_evidence))
-
-
-def _scales(fit: Fit) -> Scales:
-    """One fixed-point step towards the scales of greatest marginal likelihood."""
-    old, linear, unknowns = fit.belief.scales, fit.linear, fit.unknowns
-
-    def ratio(found: float, expected: float, doubt: float = 1.0) -> float:
-        return float(np.clip((found + doubt) / (expected + doubt), 0.2, 5))
-
-    squares, learned = (unknowns.values / fit.deviation) ** 2, fit.gaussian.learned
-    spans = [slice(2 * span.start, 2 * span.stop) for span in unknowns.elements.spans]
-    own = old.own * [ratio(squares[span].sum(), learned[span].sum()) for span in spans]
-    drift, bend = (ratio(squares[part].sum(), learned[part].sum(), 2) for part in unknowns.parts[3:5])
-    shares = np.array([np.full_like(linear.power, old.noise), old.jitter * linear.power]) / linear.variance
-    noise, jitter = map(ratio, shares @ fit.residuals**2, shares @ fit.gaussian.freedom, (0.3, 0.3))
-    readings = linear.readings
-    return Scales(
-        own=_with_swing(np.maximum(own, 1e-9 / unknowns.elements.size), unknowns, readings.least_swing),
-        noise=max(min(old.noise * noise, readings.most_noise), _LEAST_NOISE),
-        jitter=float(np.clip(old.jitter * jitter, 1e-9, readings.most_jitter)),
-        drift=float(np.clip(old.drift * drift, 1e-6, _MOST_DRIFT)),
-        bend=float(np.clip(old.bend * bend, *_BENDS)),
+    gains = pattern.conj() * np.clip(abs(readings.values[strongest]) - offset, 0, 2) / moving
+    # With two states the reflections are real. So is this start, and no step would ever leave that saddle.
+    gains += (
+        1j * _SADDLE_STEP * np.sqrt(power / moving) * elements.weight * rng.standard_normal(elements.size)
+    )
+    variances = Variances(np.full(len(elements.sizes), power / moving), noise=_FIRST_NOISE * power)
+    return FitState.start(
+        Parameters.start(elements, offset, gains), variances, len(readings.values), power / 2
     )
 
 
-def _with_swing(own: Reals, unknowns: Parameters, least: float) -> Reals:
-    """(panels,) variances, raised until they and the waves, with their echoes, swing the power `least`."""
-    elements = unknowns.elements
-    moving = elements.weight**2 * (1 if elements.parked is None else ~elements.parked)
-    missing = least - 1.5 * moving @ np.abs(unknowns.gains - unknowns.own) ** 2
-    return own * max(missing / (moving @ own[elements.panel] + 1e-30), 1)
+def refine(state: FitState, readings: Readings, rng: np.random.Generator, rounds: int, steps: int = 1) -> Fit:
+    """Alternate `steps` Gauss-Newton steps with new estimates of the variances and the readings' weights."""
+    for _ in range(rounds):
+        for _ in range(steps):
+            fit = step(state, readings)
+            state = fit.state
+        quadrature, weights = _quadrature_variance(fit, rng), _robust_weights(fit)
+        state = FitState(state.parameters, _variances(fit), quadrature, weights, _occam_gradient(fit))
+    return replace(fit, state=state)
 
 
-def _blur(fit: Fit, rng: np.random.Generator) -> Reals:
-    if fit.linear.readings.coherent:
-        return fit.belief.blur
+def extend(fit: Fit, readings: Readings, rng: np.random.Generator) -> FitState:
+    """Return the state for `readings`, which go on from the fitted ones. The fit weights the new ones."""
+    state, parameters, old = fit.state, fit.parameters, fit.state.count
+    reflections = parameters.table.take(parameters.elements.places(readings.states[old:]))
+    field = parameters.offset + reflections @ parameters.gains
     offset, gains = fit.deviations(rng, _DRAWS)
-    across = ((offset + fit.linear.swings @ gains.T) * np.exp(-1j * np.angle(fit.linear.field))[:, None]).imag
-    return (fit.belief.blur + np.mean(across**2, axis=1)) / 2
+    field_errors = (offset + reflections @ gains.T) * np.exp(-1j * np.angle(field))[:, None]
+    quadrature, power = np.mean(field_errors.imag**2, axis=1), np.abs(field) ** 2
+    expected = np.maximum(expected_amplitude(power + quadrature, parameters.floor), readings.cutoff)
+    noise = state.variances.noise + state.variances.jitter * power
+    model_variance = 2 * np.mean(np.abs(field_errors) ** 2, axis=1)
+    weights = robust_weights(np.abs(readings.values[old:]) - expected, noise, model_variance)
+    return replace(
+        state,
+        quadrature_variance=np.append(state.quadrature_variance, quadrature),
+        robust_weights=np.append(state.robust_weights, weights),
+    )
 
 
-def _tilt(fit: Fit) -> Reals:
-    linear, own = fit.linear, fit.unknowns.parts[0]
-    by_drift = (1 - fit.gaussian.freedom) @ linear.per_row(linear.readings.drift_shapes)
-    if not linear.bends:
+def step(state: FitState, readings: Readings) -> Fit:
+    """Take one Gauss-Newton step, shortened until it lowers the cost."""
+    linear, parts = Linearised(state, readings), state.parameters.parts
+    mean, deviation = state.prior()
+    gaussian = Gaussian(linear.design(deviation))
+    start = (state.parameters.values - mean) / deviation
+    centre = np.zeros(len(start))
+    factors = slice(parts.drift.start, parts.cell_error.stop)
+    centre[factors] = -state.occam_gradient * deviation[factors]
+    target = linear.errors + gaussian.design @ (start - centre)
+    shift = gaussian.mean(target)
+    cost = linear.errors @ linear.errors + start @ start
+    for length in _STEP_LENGTHS:
+        whitened = start + length * (centre + shift - start)
+        parameters = replace(state.parameters, values=mean + deviation * whitened)
+        errors = linear.errors_of(parameters)
+        trial = errors @ errors + whitened @ whitened
+        if trial - 2 * centre @ whitened < cost - 2 * centre @ start:
+            state, cost = replace(state, parameters=parameters), trial
+            break
+    weights = linear.per_row(state.robust_weights)
+    outliers = _OUTLIER_PRICE * np.sum(weights - 1 - np.log(weights))
+    log_evidence = np.log(linear.weight) @ linear.uncensored - cost / 2 - gaussian.log_volume_ratio - outliers
+    return Fit(state, linear, gaussian, deviation, target - gaussian.design @ shift, float(log_evidence))
+
+
+def _variances(fit: Fit) -> Variances:
+    """Take one fixed-point step towards the variances of greatest marginal likelihood."""
+    old, linear, parameters = fit.state.variances, fit.linear, fit.parameters
+
+    def ratio(found: float, expected: float, prior_count: float = 1.0) -> float:
+        return float(np.clip((found + prior_count) / (expected + prior_count), 0.2, 5))
+
+    def ratio_in(part: slice, prior_count: float = 1.0) -> float:
+        squares = (parameters.values[part] / fit.deviation[part]) ** 2
+        return ratio(squares.sum(), fit.gaussian.determined_share[part].sum(), prior_count)
+
+    elements, parts, readings = parameters.elements, parameters.parts, linear.readings
+    diffuse = old.diffuse * [ratio_in(slice(2 * span.start, 2 * span.stop)) for span in elements.spans]
+    shares = np.array([np.full_like(linear.power, old.noise), old.jitter * linear.power]) / linear.variance
+    shares *= linear.uncensored
+    noise, jitter = map(ratio, shares @ fit.residuals**2, shares @ fit.gaussian.residual_share, (0.3, 0.3))
+    return Variances(
+        diffuse=_at_least(
+            np.maximum(diffuse, 1e-9 / elements.size), parameters, readings.least_surface_power
+        ),
+        noise=max(min(old.noise * noise, readings.most_noise), LEAST_NOISE),
+        jitter=float(np.clip(old.jitter * jitter, 1e-9, readings.most_jitter)),
+        drift=float(np.clip(old.drift * ratio_in(parts.drift, 2), *_DRIFT_VARIANCES)),
+        cell_error=float(np.clip(old.cell_error * ratio_in(parts.cell_error, 2), *_CELL_VARIANCES)),
+    )
+
+
+def _at_least(diffuse: Reals, parameters: Parameters, surface_power: float) -> Reals:
+    """Raise the (panels,) diffuse variances until, with the waves and their echoes, they give that power."""
+    elements = parameters.elements
+    moving = elements.weight**2 * (1 if elements.parked is None else ~elements.parked)
+    missing = surface_power - 1.5 * moving @ np.abs(parameters.wave_gains) ** 2
+    return diffuse * max(missing / (moving @ diffuse[elements.panel] + 1e-30), 1)
+
+
+def _quadrature_variance(fit: Fit, rng: np.random.Generator) -> Reals:
+    """Estimate each reading's from draws, and average it with the last estimate to damp their noise."""
+    linear, old = fit.linear, fit.state.quadrature_variance
+    if linear.readings.coherent:
+        return old
+    offset, gains = fit.deviations(rng, _DRAWS)
+    across = ((offset + linear.reflections @ gains.T) * np.exp(-1j * np.angle(linear.field))[:, None]).imag
+    return (old + np.mean(across**2, axis=1)) / 2
+
+
+def _occam_gradient(fit: Fit) -> Reals:
+    """Return the gradient of `Gaussian.log_volume_ratio` with respect to the drift and the cell error."""
+    linear, diffuse = fit.linear, fit.parameters.parts.diffuse
+    by_drift = (1 - fit.gaussian.residual_share) @ linear.per_row(linear.readings.drift_shapes)
+    if not linear.by_cell_error:
         return by_drift
-    response = (fit.gaussian.response[:, own] * fit.deviation[own]).view(complex)
-    by_bend = [
-        linear.direction @ np.einsum("mn,mn->m", linear.per_row(b), response).conj() for b in linear.bends
+    sensitivity = (fit.gaussian.sensitivity[:, diffuse] * fit.deviation[diffuse]).view(complex)
+    by_cell = [
+        linear.direction @ np.einsum("mn,mn->m", linear.per_row(change), sensitivity).conj()
+        for change in linear.by_cell_error
     ]
-    return np.append(by_drift, np.array(by_bend).view(float))
+    return np.append(by_drift, np.array(by_cell).view(float))
 
 
-def _trust(fit: Fit) -> Reals:
-    """Weights from each reading's error when it is left out, since the fit bends towards an outlier."""
-    linear, freedom = fit.linear, fit.gaussian.freedom
-    model_variance = (1 - freedom) / freedom / linear.weight**2
+def _robust_weights(fit: Fit) -> Reals:
+    """Weight each reading by its leave-one-out error, since the fit itself bends towards an outlier."""
+    linear, share = fit.linear, fit.gaussian.residual_share
+    model_variance = (1 - share) / share / linear.weight**2
     # Only a few readings can be outliers. If many are far off, the variances are too small.
     usual = np.quantile(fit.held_out_errors**2 / (linear.variance + model_variance), 0.8)
     widening = max(usual / _NORMAL_SQUARE_80, 1)
-    trust = trust_of(fit.held_out_errors, widening * linear.variance, widening * model_variance)
-    return trust.reshape(len(fit.belief.trust), -1).min(axis=1)
-
-
-def trust_of(errors: Reals, noise_variance: Reals, model_variance: Reals | float) -> Reals:
-    """Full weight up to a few standard deviations, then Student's: the variance grows with the error."""
-    excess = np.maximum(errors**2 - _OUTLIER_SIGMAS**2 * (noise_variance + model_variance), 0)
-    return 1 / (1 + excess / noise_variance)
+    weights = robust_weights(fit.held_out_errors, widening * linear.variance, widening * model_variance)
+    return weights.reshape(fit.state.count, -1).min(axis=1)

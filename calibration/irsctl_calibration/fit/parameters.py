@@ -1,21 +1,30 @@
-"""The unknowns of one link, as one real vector with a Gaussian prior.
+"""The parameters of one link, as one real vector.
 
-The field of a pattern is `offset + sum_n gain[n] * swing[n, state_n]`. A swing is the cell's reflection
-less its mean, at unit power: the mean cannot be told from the direct path, nor the scale from the gains.
-So a 1-bit cell leaves nothing to learn, and a cell of S states leaves S - 2 complex numbers, its `bend`.
-Each gain is the element's `own` part plus the waves that cross its panel.
+The field of a pattern is `offset + sum_n gain[n] * table[n, state_n]`. The table holds the cell's centred
+reflections: less their mean, which cannot be told from the direct path, and at unit power, since their
+scale cannot be told from the gains. So a 1-bit cell leaves nothing to learn, and a cell of S states
+leaves S - 2 complex numbers, the `cell_error`. Each gain is the sum of the waves that cross the element's
+panel and of a diffuse part, which is independent from element to element.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.linalg import null_space
 
 from irsctl_calibration.model.link import LinkModel
 from irsctl_units.arrays import Complexes, Flags, Reals, States
 
-DRIFT_TERMS = 4
+DRIFT_TERMS = 4  # more would follow faster drift of the receiver's gain, at one reading's information each
+
+
+def spans_of(sizes: tuple[int, ...] | list[int], start: int = 0) -> tuple[slice, ...]:
+    """Return the slices of consecutive parts of these sizes."""
+    return tuple(slice(*ends) for ends in pairwise(accumulate(map(int, sizes), initial=start)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +34,7 @@ class Elements:
     cells: tuple[Complexes, ...]  # declared, one per panel
     sizes: tuple[int, ...]
     weight: Reals  # (N,) prior size of each gain, relative to its panel's; 0 for one that has no effect
-    # Swings of `parked` elements count from their state in `rest`, so that nothing need be assumed
+    # Reflections of `parked` elements count from their state in `rest`, so that nothing need be assumed
     # about their gains until they first move.
     parked: Flags | None = None
     rest: States | None = None
@@ -36,11 +45,10 @@ class Elements:
 
     @cached_property
     def spans(self) -> tuple[slice, ...]:
-        ends = np.cumsum(self.sizes)
-        return tuple(slice(int(end - size), int(end)) for end, size in zip(ends, self.sizes, strict=True))
+        return spans_of(self.sizes)
 
     @cached_property
-    def panel(self) -> np.ndarray:
+    def panel(self) -> NDArray[np.intp]:
         """(N,) the panel of each element."""
         return np.repeat(np.arange(len(self.sizes)), self.sizes)
 
@@ -50,35 +58,35 @@ class Elements:
 
     @cached_property
     def declared(self) -> Complexes:
-        """(panels, S) swings of the declared cells."""
-        return np.array([np.resize(_swing(cell), self.levels) for cell in self.cells])
+        """(panels, S) centred reflections of the declared cells."""
+        return np.array([np.resize(_centred(cell), self.levels) for cell in self.cells])
 
     @cached_property
-    def bends(self) -> Complexes:
+    def error_basis(self) -> Complexes:
         """(B, panels, S) ways in which the real cells may differ; together, of unit power per panel."""
-        bends = []
+        basis = []
         for panel, cell in enumerate(self.cells):
-            others = null_space(np.array([np.ones(len(cell)), _swing(cell).conj()])).T
+            others = null_space(np.array([np.ones(len(cell)), _centred(cell).conj()])).T
             for other in others:
-                bends.append(np.zeros_like(self.declared))
-                bends[-1][panel] = np.resize(other, self.levels) * np.sqrt(len(cell) / len(others))
-        return np.array(bends).reshape(-1, *self.declared.shape)
+                basis.append(np.zeros_like(self.declared))
+                basis[-1][panel] = np.resize(other, self.levels) * np.sqrt(len(cell) / len(others))
+        return np.array(basis).reshape(-1, *self.declared.shape)
 
-    def table(self, swings: Complexes) -> Complexes:
-        """(N, S) swing of every element in every state, from (panels, S)."""
-        table = swings[self.panel]
+    def table(self, cells: Complexes) -> Complexes:
+        """Return the (N, S) reflection of every element in every state, from the (panels, S) cells'."""
+        table = cells[self.panel]
         if self.parked is not None:
             table -= (self.parked * table[np.arange(self.size), self.rest])[:, None]
         return table
 
-    def places(self, states: States) -> np.ndarray:
-        """(..., N) where the states of patterns lie in a flattened table."""
+    def places(self, states: States) -> NDArray[np.intp]:
+        """Return the (..., N) indices of patterns' states in a flattened table."""
         return states + self.levels * np.arange(self.size)
 
 
 @dataclass(frozen=True, eq=False)
 class Wave:
-    """Gains `amplitude * exp(shapes @ coefficients)` over one panel; its unknowns are in that order."""
+    """Gains `amplitude * exp(shapes @ coefficients)` over one panel; its parameters are in that order."""
 
     span: slice
     shapes: Complexes  # (elements, C) imaginary for phase, real for taper
@@ -88,78 +96,99 @@ class Wave:
     def gains(self, values: Reals) -> Complexes:
         return complex(values[0], values[1]) * np.exp(self.shapes @ values[2:])
 
-    def slopes(self, values: Reals) -> Complexes:
-        """(2 + C, elements) derivatives of the gains."""
+    def derivatives(self, values: Reals) -> Complexes:
+        """Return the (2 + C, elements) derivatives of the gains with respect to the parameters."""
         unit = np.exp(self.shapes @ values[2:])
         return np.vstack([unit, 1j * unit, complex(values[0], values[1]) * unit * self.shapes.T])
 
 
+class Parts(NamedTuple):
+    """Where each kind of parameter lies in the vector. A complex one takes two places."""
+
+    diffuse: slice
+    offset: slice
+    floor: slice
+    drift: slice
+    cell_error: slice
+    waves: slice
+
+
 @dataclass(frozen=True, eq=False)
 class Parameters:
-    """Values of the unknowns: own gains, offset, floor, drift, bend, then each wave's."""
+    """Values of a link's parameters, in the order of `Parts`."""
 
     elements: Elements
     values: Reals
     waves: tuple[Wave, ...] = ()
 
     @classmethod
-    def start(cls, elements: Elements, offset: complex, own: Complexes | None = None) -> "Parameters":
-        values = np.zeros(2 * elements.size + 3 + DRIFT_TERMS + 2 * len(elements.bends))
-        values[2 * elements.size : 2 * elements.size + 2] = offset.real, offset.imag
-        if own is not None:
-            values[: 2 * elements.size] = np.ascontiguousarray(own, dtype=complex).view(float)
-        return cls(elements, values)
+    def start(cls, elements: Elements, offset: complex, diffuse: Complexes | float = 0.0) -> "Parameters":
+        """Return parameters with no wave, floor, drift or cell error."""
+        parameters = cls(elements, np.zeros(_parts(elements, ()).waves.stop))
+        return parameters.changed(offset=offset, diffuse=np.broadcast_to(diffuse, elements.size))
+
+    def changed(self, **parts: np.ndarray | complex) -> "Parameters":
+        """Return a copy with new values for the named parts."""
+        values = self.values.copy()
+        for name, value in parts.items():
+            kind = complex if name in ("diffuse", "offset", "cell_error") else float
+            values[getattr(self.parts, name)].view(kind)[:] = value
+        return replace(self, values=values)
 
     def with_wave(self, wave: Wave, values: Reals) -> "Parameters":
         return replace(self, values=np.concatenate([self.values, values]), waves=(*self.waves, wave))
 
     @cached_property
-    def parts(self) -> list[slice]:
-        """Where each kind of unknown lies in `values`."""
-        counts = [2 * self.elements.size, 2, 1, DRIFT_TERMS, 2 * len(self.elements.bends)]
-        parts, start = [], 0
-        for count in counts + [len(wave.mean) for wave in self.waves]:
-            parts.append(slice(start, start + count))
-            start += count
-        return parts
+    def parts(self) -> Parts:
+        return _parts(self.elements, self.waves)
 
     @property
-    def own(self) -> Complexes:
-        return self.values[self.parts[0]].view(complex)
+    def diffuse_gains(self) -> Complexes:
+        return self.values[self.parts.diffuse].view(complex)
 
     @property
     def offset(self) -> complex:
-        return complex(*self.values[self.parts[1]])
+        """The field that no pattern changes: the direct path, and the cells' mean reflection."""
+        return complex(*self.values[self.parts.offset])
 
     @property
     def floor(self) -> float:
         """Power that the receiver adds to every reading."""
-        return max(float(self.values[self.parts[2]][0]), 0.0)
+        return max(float(self.values[self.parts.floor.start]), 0.0)
 
     @property
     def drift(self) -> Reals:
-        return self.values[self.parts[3]]
+        return self.values[self.parts.drift]
+
+    @property
+    def cell_error(self) -> Complexes:
+        return self.values[self.parts.cell_error].view(complex)
 
     @property
     def wave_parts(self) -> list[tuple[Wave, slice]]:
-        return list(zip(self.waves, self.parts[5:], strict=True))
+        spans = spans_of([len(wave.mean) for wave in self.waves], self.parts.waves.start)
+        return list(zip(self.waves, spans, strict=True))
 
     @cached_property
-    def swings(self) -> Complexes:
-        """(panels, S) of the real cells."""
-        bend = self.values[self.parts[4]].view(complex)
-        return self.elements.declared + self.elements.bends.transpose(1, 2, 0) @ bend
+    def cells(self) -> Complexes:
+        """(panels, S) centred reflections of the real cells."""
+        return self.elements.declared + self.elements.error_basis.transpose(1, 2, 0) @ self.cell_error
 
     @cached_property
     def table(self) -> Complexes:
-        return self.elements.table(self.swings)
+        return self.elements.table(self.cells)
 
     @cached_property
-    def gains(self) -> Complexes:
-        gains = self.own.copy()
+    def wave_gains(self) -> Complexes:
+        """(N,) the part of each gain that the waves carry."""
+        gains = np.zeros(self.elements.size, complex)
         for wave, part in self.wave_parts:
             gains[wave.span] += wave.gains(self.values[part])
         return gains * (self.elements.weight > 0)
+
+    @cached_property
+    def gains(self) -> Complexes:
+        return self.wave_gains + self.diffuse_gains * (self.elements.weight > 0)
 
     @cached_property
     def terms(self) -> Complexes:
@@ -167,39 +196,46 @@ class Parameters:
         return self.gains[:, None] * self.table
 
     @cached_property
-    def wave_slopes(self) -> Complexes:
-        """(unknowns of all waves, N) derivatives of the gains."""
-        first = self.parts[4].stop
-        slopes = np.zeros((len(self.values) - first, self.elements.size), complex)
-        for wave, part in self.wave_parts:
-            slopes[part.start - first : part.stop - first, wave.span] = wave.slopes(self.values[part])
-        return slopes * (self.elements.weight > 0)
+    def wave_derivatives(self) -> Complexes:
+        """(parameters of all waves, N) derivatives of the gains."""
+        derivatives = np.zeros((len(self.values) - self.parts.waves.start, self.elements.size), complex)
+        for (wave, part), rows in zip(
+            self.wave_parts, spans_of([len(w.mean) for w in self.waves]), strict=True
+        ):
+            derivatives[rows, wave.span] = wave.derivatives(self.values[part])
+        return derivatives * (self.elements.weight > 0)
 
     def field(self, states: States) -> Complexes:
-        """(...,) for (..., N) patterns."""
+        """Return the (...,) fields of (..., N) patterns."""
         return self.offset + self.terms.take(self.elements.places(states)).sum(axis=-1)
 
-    def link(self, unit: float, spread: Reals, noise_power: float) -> LinkModel:
-        """The same model in terms of whole reflections, for amplitudes that were divided by `unit`."""
+    def link(self, unit: float, spread: Reals, noise_power: float, cutoff: float) -> LinkModel:
+        """Return the same model in terms of whole reflections, for amplitudes that were divided by `unit`."""
         elements = self.elements
-        sizes = np.array([_swing_size(cell) for cell in elements.cells])
+        sizes = np.array([_deviation(cell) for cell in elements.cells])
         cells = tuple(
-            cell.mean() + size * swing[: len(cell)]
-            for cell, size, swing in zip(elements.cells, sizes, self.swings, strict=True)
+            cell.mean() + size * centred[: len(cell)]
+            for cell, size, centred in zip(elements.cells, sizes, self.cells, strict=True)
         )
         gains = unit * self.gains / sizes[elements.panel]
         at_zeros = unit * complex(self.field(np.zeros(elements.size, np.uint8)))
-        direct = at_zeros - gains @ np.array([cell[0] for cell in cells])[elements.panel]
+        direct = complex(at_zeros - gains @ np.array([cell[0] for cell in cells])[elements.panel])
         spread = unit * spread / sizes[elements.panel]
-        return LinkModel(complex(direct), gains, cells, elements.sizes, spread, unit**2 * noise_power)
+        noise_power, cutoff_power = unit**2 * noise_power, (unit * cutoff) ** 2
+        return LinkModel(direct, gains, cells, elements.sizes, spread, noise_power, cutoff_power=cutoff_power)
 
 
-def _swing_size(cell: Complexes) -> float:
+def _parts(elements: Elements, waves: tuple[Wave, ...]) -> Parts:
+    in_waves = sum(len(wave.mean) for wave in waves)
+    return Parts(*spans_of([2 * elements.size, 2, 1, DRIFT_TERMS, 2 * len(elements.error_basis), in_waves]))
+
+
+def _deviation(cell: Complexes) -> float:
     size = float(np.std(cell))
     if not size > 0:
         raise ValueError("All states of the cell reflect alike; declare a cell whose states differ.")
     return size
 
 
-def _swing(cell: Complexes) -> Complexes:
-    return (np.asarray(cell, dtype=complex) - np.mean(cell)) / _swing_size(cell)
+def _centred(cell: Complexes) -> Complexes:
+    return (np.asarray(cell, dtype=complex) - np.mean(cell)) / _deviation(cell)

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from irsctl_units.arrays import Complexes, Reals, States
 
 _BLOCK_ENTRIES = 2**18  # so that a block stays in the processor's cache
-_KEPT_ENTRIES = 2**25
-_MOST_COUPLED = 1_500  # elements; past this, the eigenvectors cost more than they save
+_KEPT_ENTRIES = 2**25  # planes are kept up to 128 MB; beyond that, making them anew saves memory
+_MOST_DIAGONALISED = 1_500  # elements; past this, the eigenvectors cost more than they save
 
 _Plane = NDArray[np.float32]
 
@@ -41,7 +41,7 @@ class PatternMatrix:
                 yield block, state - 1, (self.states[block] == state).astype(np.float32)
 
     def fields(self, steps: Complexes) -> Complexes:
-        """(M, R) fields, less their mean, for (S - 1, N, R) changes from state 0."""
+        """Return the (M, R) fields, less their mean, for (S - 1, N, R) changes from state 0."""
         parts = np.ascontiguousarray(steps, dtype=np.complex64).view(np.float32)
         fields = np.zeros((self.rows, parts.shape[2]))
         for block, index, plane in self._planes():
@@ -52,7 +52,7 @@ class PatternMatrix:
         return np.einsum("sn,snr->r", self.means, steps)
 
     def adjoint(self, fields: Complexes) -> Complexes:
-        """(S - 1, N, R) for (M, R): the transpose of `fields`."""
+        """Apply the transpose of `fields` to (M, R) values, and return (S - 1, N, R)."""
         parts = (fields - fields.mean(axis=0)).astype(np.complex64).view(np.float32)
         steps = np.zeros((self.levels - 1, parts.shape[1], self.size))
         for block, index, plane in self._planes():
@@ -60,18 +60,18 @@ class PatternMatrix:
         return np.ascontiguousarray(steps.transpose(0, 2, 1)).view(complex)
 
     def modes(self, steps: Complexes) -> tuple[Reals, Complexes | None]:
-        """How strongly the rows vary along each mode of the gains, for the cell's (S - 1, N) steps.
+        """Return the eigenvalues and eigenvectors of the patterns' Gram matrix, for (S - 1, N) cell steps.
 
-        Returns (N,) sums of squares and the (N, N) modes, or None where each element is taken for one.
+        They are (N,) and (N, N). For very many elements it returns the diagonal, and None.
         """
         mean = np.sum(self.means * steps, axis=0)
-        if self.size > _MOST_COUPLED:
+        if self.size > _MOST_DIAGONALISED:
             return self.rows * (np.sum(self.means * np.abs(steps) ** 2, axis=0) - np.abs(mean) ** 2), None
         table = np.vstack([-mean, steps - mean]).astype(np.complex64)
         gram = np.zeros((self.size, self.size), dtype=complex)
         for block in self._blocks:
-            swings = np.take_along_axis(table, self.states[block], axis=0)
-            swings = swings if table.imag.any() else np.ascontiguousarray(swings.real)
-            gram += swings.conj().T @ swings
+            centred = np.take_along_axis(table, self.states[block], axis=0)
+            centred = centred if table.imag.any() else np.ascontiguousarray(centred.real)
+            gram += centred.conj().T @ centred
         squares, modes = np.linalg.eigh(gram if table.imag.any() else gram.real)
         return np.maximum(squares, 0), modes.astype(np.complex64)

@@ -1,4 +1,4 @@
-"""One receiver's readings as a fit takes them, and what they show before any fit."""
+"""One receiver's readings as the link fit takes them, and what they show before any fit."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -6,12 +6,17 @@ from functools import cached_property
 import numpy as np
 
 from irsctl_calibration.fit.parameters import DRIFT_TERMS
-from irsctl_units.arrays import Complexes, Reals, States
+from irsctl_units.arrays import Complexes, Flags, Reals, States
 
-_FEWEST_REPEATS = 3
-_UNMEASURED_NOISE = 0.015  # of the swing
-_MISFIT = 0.005  # of the swing
-_MOST_JITTER = 1e-3
+_FEWEST_REPEATS = 3  # with fewer, their scatter says too little of the noise
+# Bounds on the noise of a fit to few readings, as shares of the power that the elements add. Higher ones
+# let the fit put the channel down to noise; lower ones make it follow the noise.
+_UNMEASURED_NOISE = 0.015  # before any pattern is repeated
+_MODEL_ERROR = 0.005  # on top of the repeats' scatter
+_MOST_JITTER = 1e-3  # relative variance of an amplitude: about 0.3 dB
+_CUTOFF_WIDTH = 0.03  # of the amplitude: readings within 0.25 dB of the lowest may lie on a cut-off
+_FEWEST_AT_CUTOFF = 3
+_CUTOFF_CROWDING = 4  # how much denser than just above it the readings must lie on a cut-off
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,46 +26,78 @@ class Readings:
     states: States  # (M, N)
     values: Reals | Complexes  # (M,) amplitudes, or fields from a coherent receiver
     age: Reals  # (M,) from 1 for the oldest to 0 for now; all 0 to assume no drift
-    # With fewer readings than unknowns, noise could explain them all. These bounds forbid that.
+    # With fewer readings than parameters, noise could explain them all. These bounds forbid that.
     most_noise: float = np.inf
     most_jitter: float = 0.1
-    least_swing: float = 0.0  # power that the elements add to a random pattern
+    least_surface_power: float = 0.0  # that the elements add to a random pattern
 
     @property
     def coherent(self) -> bool:
         return np.iscomplexobj(self.values)
 
     @cached_property
+    def cutoff(self) -> float:
+        """The amplitude under which the receiver reports nothing, or 0 if the readings show none."""
+        return 0.0 if self.coherent else find_cutoff(self.values.real)
+
+    @cached_property
+    def censored(self) -> Flags:
+        """(M,) readings that lie on the cut-off."""
+        return np.abs(self.values) <= (self.cutoff or -1)
+
+    @cached_property
     def drift_shapes(self) -> Reals:
-        """(M, DRIFT_TERMS) slowest modes of a random walk that ends at 0."""
+        """(M, DRIFT_TERMS) slowest modes of a random walk that ends at 0 (its Karhunen-Loeve basis)."""
         orders = 2 * np.arange(DRIFT_TERMS) + 1
         return np.sin(np.pi / 2 * self.age[:, None] * orders) / orders
 
+    def take(self, rows: np.ndarray) -> "Readings":
+        return replace(self, states=self.states[rows], values=self.values[rows], age=self.age[rows])
+
+
+def find_cutoff(amplitudes: Reals) -> float:
+    """Return the level at which the lowest readings pile up, or 0 if they do not.
+
+    Noise added after the cut-off may spread the pile a little. A lone reading below it is an outlier.
+    """
+    for lowest in np.quantile(amplitudes, (0, 0.05), method="lower"):
+        heights = amplitudes / (lowest or 1) - 1
+        for width in (1e-9, _CUTOFF_WIDTH):
+            piled = (heights >= 0) & (heights <= width)
+            above = np.sum((heights > width) & (heights <= width + 2 * _CUTOFF_WIDTH))
+            if piled.sum() >= max(_FEWEST_AT_CUTOFF, _CUTOFF_CROWDING / 2 * above, 2 * np.sum(heights < 0)):
+                return float(amplitudes[piled].max())
+    return 0.0
+
 
 def typical_amplitude(values: Reals | Complexes) -> float:
-    """The RMS amplitude of fading readings, by a measure that outliers do not move."""
+    """Return the RMS amplitude of fading readings, by a quantile so that outliers do not move it."""
     return float(np.quantile(np.abs(values), 0.7) or np.abs(values).max() or 1.0) / 1.1
 
 
-def state_variance(readings: Readings) -> float:
-    """A first guess at the power that random patterns add, from how much the readings vary."""
-    sizes = np.minimum(np.abs(readings.values), 3)
+def surface_power(values: Reals | Complexes) -> float:
+    """Return a first guess at the power that the elements add to a random pattern, from the scatter."""
+    sizes = np.minimum(np.abs(values), 3)
     return float(np.clip(3 * sizes.var() if len(sizes) > 3 else 1, 1e-6, 1))
 
 
-def bounded(readings: Readings, random: int) -> Readings:
-    """`readings` with their bounds, which lapse at two readings per element.
+def repeat_steps(readings: Readings) -> Reals:
+    """Return the changes of amplitude between readings of one pattern that follow each other."""
+    again = (readings.states[1:] == readings.states[:-1]).all(axis=1)
+    return np.diff(np.abs(readings.values))[again & ~(readings.censored[1:] & readings.censored[:-1])]
 
-    Patterns that were read twice running bound the noise. The first `random` patterns bound the swing.
+
+def bounded(readings: Readings, random: int) -> Readings:
+    """Return `readings` with bounds on the noise and the signal, which lapse at two readings per element.
+
+    Repeated patterns bound the noise. The first `random` patterns bound the surface's power.
     """
     count, size = readings.states.shape
     if count > 2 * size:
         return readings
-    again = (readings.states[1:] == readings.states[:-1]).all(axis=1)
-    swing, steps = state_variance(readings), np.diff(np.abs(readings.values))[again]
+    power, steps = surface_power(readings.values), repeat_steps(readings)
     # A step's mean square is twice the variance, which leaves room for so few repeats' own error.
-    noise = (
-        np.mean(steps**2) + _MISFIT * swing if len(steps) >= _FEWEST_REPEATS else _UNMEASURED_NOISE * swing
-    )
-    least = 0.8 * state_variance(replace(readings, values=readings.values[:random])) if random else 0.0
-    return replace(readings, most_noise=float(noise), most_jitter=_MOST_JITTER, least_swing=least)
+    measured = len(steps) >= _FEWEST_REPEATS
+    noise = np.mean(steps**2) + _MODEL_ERROR * power if measured else _UNMEASURED_NOISE * power
+    least = 0.8 * surface_power(readings.values[:random]) if random else 0.0
+    return replace(readings, most_noise=float(noise), most_jitter=_MOST_JITTER, least_surface_power=least)

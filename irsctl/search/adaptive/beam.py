@@ -50,77 +50,75 @@ def find_beam(
     if method not in METHODS:
         raise ValueError(f"There is no method {method!r}; choose from {', '.join(METHODS)}.")
     check_goal(rig, goal)
-    survey = ReadingLog(rig, budget)
+    log = ReadingLog(rig, budget)
     if method != "auto":
-        return _by_baseline(survey, goal, BASELINES[method], rng)
-    explorer = Explorer(survey, goal.targets + goal.nulls, rng)
+        return _by_baseline(log, goal, BASELINES[method], rng)
+    explorer = Explorer(log, goal.targets + goal.nulls, rng)
     return _from_saved(explorer, goal, known) if known else _afresh(explorer, goal)
 
 
-def _open(survey: ReadingLog, rng: np.random.Generator, random: float) -> Search[None]:
+def _open(log: ReadingLog, rng: np.random.Generator, random: float) -> Search[None]:
     """Random patterns and all zeros, for reference, as far as the budget has room for them."""
-    yield from survey.sample(rng, min(random, max(survey.left - 3, survey.left > 2)))
-    if survey.left > 3:
-        yield from survey.measure(np.zeros(survey.rig.size, np.uint8), "zeros")
+    yield from log.sample(rng, min(random, max(log.left - 3, log.left > 2)))
+    if log.left > 3:
+        yield from log.measure(np.zeros(log.rig.size, np.uint8), "zeros")
 
 
 def _outcome(
-    survey: ReadingLog, states: States, power: Reals, reason: str, links: Sequence[LinkModel] = ()
+    log: ReadingLog, states: States, power: Reals, reason: str, links: Sequence[LinkModel] = ()
 ) -> Beam:
     return Beam(
         states,
         power_db=power_to_db(power),
-        zeros_db=power_to_db(survey.mean_power(survey.taken_for("zeros"))),
-        random_mean_db=power_to_db(_random_mean(survey, links)),
+        zeros_db=power_to_db(log.mean_power(log.taken_for("zeros"))),
+        random_mean_db=power_to_db(_random_mean(log, links)),
         stop_reason=reason,
         predicted_db=np.array([link.power_db(states) for link in links]) if links else None,
         links=tuple(links),
     )
 
 
-def _random_mean(survey: ReadingLog, links: Sequence[LinkModel]) -> Reals:
+def _random_mean(log: ReadingLog, links: Sequence[LinkModel]) -> Reals:
     """A few random readings give their mean to a decibel or two; a good model does better."""
-    mean = survey.mean_power(survey.taken_for("random"))
+    mean = log.mean_power(log.taken_for("random"))
     for user, link in enumerate(links):
         if np.isnan(mean[user]) or link.prediction_variance < link.random_mean_power / 2:
             mean[user] = link.random_mean_power
     return mean
 
 
-def _by_baseline(
-    survey: ReadingLog, goal: Goal, baseline: Baseline, rng: np.random.Generator
-) -> Search[Beam]:
-    yield from _open(survey, rng, np.clip(survey.budget // 16 if survey.budget < inf else 32, 3, 32))
-    mean = np.nan_to_num(_random_mean(survey, ()), nan=1.0)
+def _by_baseline(log: ReadingLog, goal: Goal, baseline: Baseline, rng: np.random.Generator) -> Search[Beam]:
+    yield from _open(log, rng, np.clip(log.budget // 16 if log.budget < inf else 32, 3, 32))
+    mean = np.nan_to_num(_random_mean(log, ()), nan=1.0)
     objective = Objective(goal, mean, DEEP_NULL * mean)
-    times = 1 if survey.budget < 128 else 3
-    budget = None if survey.budget == inf else int(survey.left - times)
-    search = baseline(survey.rig, lambda seen: float(objective.score(powers([seen]))[0]), budget, rng)
+    times = 1 if log.budget < 128 else 3
+    budget = None if log.budget == inf else int(log.left - times)
+    search = baseline(log.rig, lambda seen: float(objective.score(powers([seen]))[0]), budget, rng)
     seen: Observation | None = None
     while True:
         try:
             probe = next(search) if seen is None else search.send(seen)
         except StopIteration as end:
-            reason = _SPENT if survey.left <= times else "the method is finished"
-            states, power = yield from verify(survey, end.value, times)
-            return _outcome(survey, states, power, reason)
+            reason = _SPENT if log.left <= times else "the method is finished"
+            states, power = yield from verify(log, end.value, times)
+            return _outcome(log, states, power, reason)
         seen = yield probe
-        survey.note(seen)
+        log.note(seen)
 
 
 def _from_saved(explorer: Explorer, goal: Goal, known: Sequence[LinkModel]) -> Search[Beam]:
-    survey, rng = explorer.survey, explorer.rng
-    why_not = reuse.check_known(survey.rig, known)
+    log, rng = explorer.log, explorer.rng
+    why_not = reuse.check_known(log.rig, known)
     if why_not is None:
         left_db = max((reuse.left_db(known[user], rng) for user in goal.targets), default=None)
-        if left_db is not None and left_db > _ROUGH_MODEL_DB and survey.budget >= _FEWEST_TO_STOP:
+        if left_db is not None and left_db > _ROUGH_MODEL_DB and log.budget >= _FEWEST_TO_STOP:
             why_not = f"The saved model is rough (about {left_db:.1f} dB short)"
     if why_not is None:
-        yield from _open(survey, rng, 2 if goal.nulls else 3)
-        states = yield from reuse.confirm(survey, goal, known, rng)
+        yield from _open(log, rng, 2 if goal.nulls else 3)
+        states = yield from reuse.confirm(log, goal, known, rng)
         if states is not None:
-            states, power = yield from verify(survey, states, min(reuse.MOST_READINGS - survey.spent, 2))
-            beam = _outcome(survey, states, power, "the saved model was confirmed", known)
+            states, power = yield from verify(log, states, min(reuse.MOST_READINGS - log.spent, 2))
+            beam = _outcome(log, states, power, "the saved model was confirmed", known)
             return replace(beam, reused=True, left_db=left_db)
         why_not = "The saved model no longer matches the readings"
     beam = yield from _afresh(explorer, goal)
@@ -128,35 +126,35 @@ def _from_saved(explorer: Explorer, goal: Goal, known: Sequence[LinkModel]) -> S
 
 
 def _afresh(explorer: Explorer, goal: Goal) -> Search[Beam]:
-    survey, rng = explorer.survey, explorer.rng
-    if not survey.spent:
-        yield from _open(survey, rng, 3)
-    times = _verifications(survey)
-    trims = int(min(survey.left / 5, 36)) if goal.nulls and survey.left >= 20 else 0
+    log, rng = explorer.log, explorer.rng
+    if not log.spent:
+        yield from _open(log, rng, 3)
+    times = _verifications(log)
+    trims = int(min(log.left / 5, 36)) if goal.nulls and log.left >= 20 else 0
     reason, repeats = yield from _learn(explorer, goal, times + trims)
     if not (links := explorer.links()):
-        states, power = yield from verify(survey, np.zeros(survey.rig.size, np.uint8), times)
-        return _outcome(survey, states, power, _SPENT)
+        states, power = yield from verify(log, np.zeros(log.rig.size, np.uint8), times)
+        return _outcome(log, states, power, _SPENT)
     objective = Objective.of(goal, links)
-    solver = Solver(survey.rig, objective, links)
+    solver = Solver(log.rig, objective, links)
     favourites = [solver.best(rng)]
     if trims:
-        favourites = [(yield from trim_nulls(survey, objective, links, favourites[0], trims))]
+        favourites = [(yield from trim_nulls(log, objective, links, favourites[0], trims))]
     if repeats:
-        spare = min(survey.left - times, 4 * survey.rig.reflection.size)
-        favourites.append((yield from polish(survey, solver, repeats, spare)))
-    doubt = _score_doubt(objective, links, favourites[0])
-    states, power = yield from verify_best(survey, objective, favourites, times, doubt)
-    beam = _outcome(survey, states, power, reason, links)
+        spare = min(log.left - times, 4 * log.rig.reflection.size)
+        favourites.append((yield from polish(log, solver, repeats, spare)))
+    uncertainty = _score_uncertainty(objective, links, favourites[0])
+    states, power = yield from verify_best(log, objective, favourites, times, uncertainty)
+    beam = _outcome(log, states, power, reason, links)
     notes = _weak_notes(goal, beam) or [_MISFIT_NOTE] * bool(repeats) + _null_notes(goal, power, links)
     return replace(beam, left_db=None if repeats else _left_db(explorer, goal), notes=tuple(notes))
 
 
-def _verifications(survey: ReadingLog) -> int:
+def _verifications(log: ReadingLog) -> int:
     """Readings kept for the end; a small budget is better spent on learning."""
-    if survey.budget < 100:
-        return 2 if survey.budget >= min(16, 2 * survey.rig.size + 2) else 1
-    return 4 if survey.budget < 1000 else 8
+    if log.budget < 100:
+        return 2 if log.budget >= min(16, 2 * log.rig.size + 2) else 1
+    return 4 if log.budget < 1000 else 8
 
 
 def _learn(explorer: Explorer, goal: Goal, kept: int) -> Search[tuple[str, list[Observation]]]:
@@ -164,26 +162,26 @@ def _learn(explorer: Explorer, goal: Goal, kept: int) -> Search[tuple[str, list[
 
     Returns why it stopped, and repeated readings of the best pattern if they show that the model misfits.
     """
-    survey = explorer.survey
+    log = explorer.log
     beams = dict(zip(goal.targets, np.sqrt(goal.weights or np.ones(len(goal.targets))), strict=True))
     sweeps = dict.fromkeys(goal.nulls, _NULL_WEIGHT * max(beams.values(), default=1))
-    test_at = max(0.7 * survey.budget, 2.5 * survey.rig.size) if survey.budget >= 200 else inf
+    test_at = max(0.7 * log.budget, 2.5 * log.rig.size) if log.budget >= 200 else inf
     reason = _SPENT
-    while reason == _SPENT and survey.left > kept:
+    while reason == _SPENT and log.left > kept:
         swept = {user: weight for user, weight in beams.items() if _worth_sweeping(explorer, user)}
         aimed = {user: weight for user, weight in beams.items() if user not in swept}
-        yield from explorer.round(survey.left - kept, aimed, sweeps | swept)
-        if survey.spent >= explorer.most_readings:
+        yield from explorer.round(log.left - kept, aimed, sweeps | swept)
+        if log.spent >= explorer.most_readings:
             reason = "more readings would add little"
         elif _learned_enough(explorer, goal):
             reason = _LITTLE_LEFT
         if (
-            (survey.spent >= test_at or reason != _SPENT)
+            (log.spent >= test_at or reason != _SPENT)
             and explorer.whole
             and len(beams) == len(explorer.learners) == 1
         ):
             test_at, learner = inf, explorer.learners[goal.targets[0]]
-            repeats = yield from repeatability(survey, learner, learner.best_states(), survey.left - kept)
+            repeats = yield from repeatability(log, learner, learner.best_states(), log.left - kept)
             if repeats:
                 return "the model does not fit", repeats
     return reason, []
@@ -195,18 +193,18 @@ def _worth_sweeping(explorer: Explorer, user: int) -> bool:
     Learning the other half pays only on an ample budget, and where no wave has given it away. The last
     readings go back to the best phase, so that the model is truest there.
     """
-    survey, rig = explorer.survey, explorer.survey.rig
-    if rig.levels.max() > 2 or not _AMPLE * rig.size <= survey.budget < inf:
+    log, rig = explorer.log, explorer.log.rig
+    if rig.levels.max() > 2 or not _AMPLE * rig.size <= log.budget < inf:
         return False
-    return rig.size < survey.spent < _SWEPT_SHARE * survey.budget and not explorer.learners[user].locked
+    return rig.size < log.spent < _SWEPT_SHARE * log.budget and not explorer.learners[user].locked
 
 
 def _learned_enough(explorer: Explorer, goal: Goal) -> bool:
     """Without a budget, the longer a search has run the more it may leave; with one, next to nothing."""
-    survey = explorer.survey
-    if explorer.count < min(_FEWEST_TO_STOP, 8 * survey.rig.size) or not explorer.whole:
+    log = explorer.log
+    if explorer.count < min(_FEWEST_TO_STOP, 8 * log.rig.size) or not explorer.whole:
         return False
-    unhurried = survey.budget < inf
+    unhurried = log.budget < inf
     if unhurried and len(goal.targets) > 1:
         return False  # each one's own beam may be certain while the one that they share is not
     for user in goal.nulls:
@@ -221,7 +219,7 @@ def _left_db(explorer: Explorer, goal: Goal, draws: int = 16) -> float | None:
     return max((max(explorer.learners[user].left_db(draws), 0.0) for user in goal.targets), default=None)
 
 
-def _score_doubt(objective: Objective, links: Sequence[LinkModel], states: States) -> float:
+def _score_uncertainty(objective: Objective, links: Sequence[LinkModel], states: States) -> float:
     """Relative error of one reading's score, from noise alone."""
     fields = np.abs([link.field(states) for link in links])
     noise = np.sqrt([link.noise_power / 2 for link in links])

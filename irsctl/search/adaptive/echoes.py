@@ -16,21 +16,21 @@ _SHARE = 0.4  # of the independent part's power, that one wave is expected to ta
 
 
 def with_another_wave(fit: Fit, aperture: Aperture) -> FitState | None:
-    """The belief with the likeliest further wave on a panel, if the readings call for one."""
-    unknowns, span = fit.unknowns, aperture.span
-    present = [unknowns.values[part] for wave, part in unknowns.wave_parts if wave.span == span]
+    """The state with the likeliest further wave on a panel, if the readings call for one."""
+    parameters, span = fit.parameters, aperture.span
+    present = [parameters.values[part] for wave, part in parameters.wave_parts if wave.span == span]
     if len(present) >= _MOST_WAVES:
         return None
     main = max(present, key=lambda values: np.hypot(*values[:2]), default=None)
     curvatures = aperture.curvatures if main is None else main[None, 2:-4].copy()
     curvatures[:, :2] = 0
     trials = _shortlist(fit, aperture, curvatures)
-    waves = np.exp(1j * trials @ aperture.phases.T) * (unknowns.elements.weight[span] > 0)
+    waves = np.exp(1j * trials @ aperture.phases.T) * (parameters.elements.weight[span] > 0)
 
-    size = np.sqrt(_SHARE / 2 * fit.belief.scales.own[unknowns.elements.panel[span.start]])
-    fields = fit.linear.per_row(fit.linear.swings[:, span] @ waves.T)
+    size = np.sqrt(_SHARE / 2 * fit.state.variances.diffuse[parameters.elements.panel[span.start]])
+    fields = fit.linear.per_row(fit.linear.reflections[:, span] @ waves.T)
     columns = (size * fit.linear.direction[:, None] * fields.conj()).view(float)
-    left = fit.gaussian.unexplained(columns).reshape(len(columns), -1, 2)
+    left = fit.gaussian.residuals(columns).reshape(len(columns), -1, 2)
     precision = np.einsum("mki,mkj->kij", columns.reshape(left.shape), left) + np.eye(2)
     match = (fit.residuals @ columns).reshape(-1, 2)
     amplitudes = np.linalg.solve(precision, match[..., None])[..., 0]
@@ -40,16 +40,20 @@ def with_another_wave(fit: Fit, aperture: Aperture) -> FitState | None:
         return None
 
     wave, values = aperture.wave(trials[best], size * complex(*amplitudes[best]), like=main)
-    grown = unknowns.with_wave(wave, values)
-    grown.own[span] -= wave.gains(values)  # the gains stay as they are, for the next step to share out
-    return replace(fit.belief, unknowns=grown)
+    grown = parameters.with_wave(wave, values)
+    grown.diffuse_gains[span] -= wave.gains(
+        values
+    )  # the gains stay as they are, for the next step to share out
+    return replace(fit.state, parameters=grown)
 
 
 def _shortlist(fit: Fit, aperture: Aperture, curvatures: Reals) -> Reals:
     """(K, P) coefficients of the waves that correlate best with the residuals."""
     linear = fit.linear
-    weights = (fit.residuals * linear.direction.conj()).reshape(len(linear.swings), -1).sum(axis=1)
-    back = weights @ linear.swings[:, aperture.span] * (fit.unknowns.elements.weight[aperture.span] > 0)
+    weights = (fit.residuals * linear.direction.conj()).reshape(len(linear.reflections), -1).sum(axis=1)
+    back = (
+        weights @ linear.reflections[:, aperture.span] * (fit.parameters.elements.weight[aperture.span] > 0)
+    )
     sums = np.abs(aperture.spectrum(back * np.exp(1j * curvatures @ aperture.phases.T), aperture.shape))
     slope = np.argsort(-sums.max(axis=0), kind="stable")[:_SHORTLIST]
     return aperture.slopes(aperture.shape)[slope] + curvatures[sums.argmax(axis=0)[slope]]

@@ -24,13 +24,14 @@ _ALL_PATTERNS = 64  # a panel with no more patterns than this tries each in turn
 
 
 class Explorer:
-    def __init__(self, survey: ReadingLog, users: tuple[int, ...], rng: np.random.Generator) -> None:
-        rig = survey.rig
+    def __init__(self, log: ReadingLog, users: tuple[int, ...], rng: np.random.Generator) -> None:
+        rig = log.rig
         if rig.size > MAX_CONTROLS:
             raise ValueError(
                 f"{rig.size} elements are too many to fit; gang them into {MAX_CONTROLS:,} blocks or fewer."
             )
-        self.survey, self.rng = survey, rng
+        self.log, self.rng = log, rng
+        self.survey = log  # the earlier name
         self._free: Flags = np.ones(rig.size, bool) if rig.frozen is None else ~rig.frozen
         apertures = apertures_of(rig.panels)
         self._moving = np.zeros(rig.size, bool)
@@ -46,8 +47,8 @@ class Explorer:
         self._looked_at = 0
         self._repeated = False
         self._untried = _all_patterns(rig, self._free, rng)
-        self._blind = min(FIRST_FIT, max(4, survey.left * 0.6), max(4, self._free.sum() / 4))
-        self._patience = min(_WINDOW_READINGS, survey.left / 2), min(_GROWTH_READINGS, survey.left * 0.8)
+        self._blind = min(FIRST_FIT, max(4, log.left * 0.6), max(4, self._free.sum() / 4))
+        self._patience = min(_WINDOW_READINGS, log.left / 2), min(_GROWTH_READINGS, log.left * 0.8)
         self.most_readings = min(32 * rig.size + 256, MOST_ENTRIES // rig.size)
 
     @property
@@ -74,30 +75,33 @@ class Explorer:
         redrawn = _SWEEP_REDRAWN if sweeps else float(np.interp(maturity, (0, 1), _REDRAWN))
         if not self._repeated and self.count >= _REPEATS_AT and spare > 8 * _REPEATS:
             self._repeated, spare = True, spare - _REPEATS
-            yield from self.survey.measure(self._used[-1].probe.states, "check", _REPEATS)
+            yield from self.log.measure(self._used[-1].probe.states, "check", _REPEATS)
         for _ in range(int(min(size, spare))):
             if self._untried:
-                yield from self.survey.measure(self._untried.pop())
+                yield from self.log.measure(self._untried.pop())
             elif self.count == 0 and self._moving.all():
-                yield from self.survey.sample(self.rng, 1)
+                yield from self.log.sample(self.rng, 1)
             else:
-                pull: Reals | int = sum(weight * self.learners[user].pull() for user, weight in beams.items())
-                pull += sum(
-                    weight * self.learners[user].pull(any_phase=True) for user, weight in sweeps.items()
+                pull: Reals | int = sum(
+                    weight * self.learners[user].state_scores() for user, weight in beams.items()
                 )
-                yield from self.survey.measure(self._pattern(np.asarray(pull), redrawn))
+                pull += sum(
+                    weight * self.learners[user].state_scores(any_phase=True)
+                    for user, weight in sweeps.items()
+                )
+                yield from self.log.measure(self._pattern(np.asarray(pull), redrawn))
         self.update()
 
     def update(self, *, insist: bool = False) -> None:
         """Fit the readings that are new, whoever asked for them."""
         before = self.count
-        for seen in self.survey.seen[self._looked_at :]:
+        for seen in self.log.seen[self._looked_at :]:
             # A pattern that moves parked elements would only mislead a wave that is not yet known there.
             if (self._moving | ~self._free | (seen.probe.states == self._rest)).all():
                 self._used.append(seen)
-        self._looked_at = len(self.survey.seen)
+        self._looked_at = len(self.log.seen)
         if insist and not self._used:
-            self._used = list(self.survey.seen)
+            self._used = list(self.log.seen)
         for learner in self.learners.values():
             if self.count > before or (insist and self.count and learner.fit is None):
                 learner.update(self._used, insist=insist or self.count >= self._blind)
@@ -109,7 +113,7 @@ class Explorer:
         self.update(insist=True)
         if not self._used:
             return ()
-        return tuple(self._learner_of(user).link() for user in range(self.survey.rig.users))
+        return tuple(self._learner_of(user).link() for user in range(self.log.rig.users))
 
     def _learner_of(self, user: int) -> Learner:
         if user in self.learners:
@@ -121,10 +125,10 @@ class Explorer:
     def _may_move(self, learner: Learner) -> Flags:
         if self.count >= self._patience[learner.locked]:
             return np.ones_like(self._moving)
-        return learner.foreseen() | ~self._free
+        return learner.phase_known() | ~self._free
 
     def _pattern(self, pull: Reals, redraw: float) -> States:
-        rig = self.survey.rig
+        rig = self.log.rig
         redrawn = self.rng.random(rig.size) < max(redraw, min(3 / rig.size, 0.6))
         states = np.where(redrawn, rig.random_states(self.rng), pull.argmax(axis=1) % rig.levels)
         return np.where(self._moving & self._free, states, self._rest).astype(np.uint8)

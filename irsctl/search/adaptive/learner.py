@@ -9,11 +9,11 @@ from irsctl.search.adaptive.echoes import with_another_wave
 from irsctl.search.adaptive.line_of_sight import LosCandidate, find_leads
 from irsctl.search.protocol import Observation
 from irsctl.solvers.discrete import best_pattern
-from irsctl_calibration.fit.inference import Fit, extend, first_belief, refine
-from irsctl_calibration.fit.log_fit import fit_amplitudes
+from irsctl_calibration.fit.inference import Fit, extend, refine, start_from_strongest
+from irsctl_calibration.fit.link_fit import find_mode
 from irsctl_calibration.fit.parameters import Elements, Parameters
-from irsctl_calibration.fit.readings import Readings, bounded, state_variance, typical_amplitude
-from irsctl_calibration.fit.state import FitState, Scales
+from irsctl_calibration.fit.readings import Readings, bounded, surface_power, typical_amplitude
+from irsctl_calibration.fit.state import FitState, Variances
 from irsctl_calibration.model.link import LinkModel
 from irsctl_units.arrays import Complexes, Flags, Reals, States
 
@@ -28,7 +28,7 @@ _LOCKED_SHARE = 0.4  # of a panel's power, in waves
 _FORESEEN_DOUBT = 0.4  # of a gain's power
 _FEW_ELEMENTS = 40  # up to here a fit is cheap and may sit in a wrong minimum, so it gets rivals
 _FIRST_REFIT, _REFIT_GROWTH = 2.5, 1.3  # readings per element; growth from one to the next
-_STUCK_SHARE = 0.04  # of the power, in doubt or put down to noise
+_STUCK_SHARE = 0.04  # of the power, in uncertainty or put down to noise
 # Width of a draw against the posterior's. Early patterns stay close to the best, where phases are known.
 _OWN_WIDTHS = (0.08, 0.7)
 _WAVE_WIDTH = 0.7
@@ -55,13 +55,12 @@ class Learner:
     def update(self, seen: list[Observation], *, insist: bool) -> None:
         """Take in all the readings so far. Unless it must `insist`, it fits only once it has found a wave."""
         readings, self._draws = self._readings(seen), []
-        belief = self._extended(readings)
+        state = self._extended(readings)
         self._leads = self._leads if len(seen) < self._next_scan and not self.locked else self._scan(readings)
-        if belief is not None:
-            self.fit = refine(belief, readings, self.rng, rounds=2)
+        if state is not None:
+            self.fit = refine(state, readings, self.rng, rounds=2)
         elif insist or readings.coherent:
-            strongest = int(np.abs(readings.values).argmax())
-            start = first_belief(self.elements, readings, strongest, self.rng)
+            start = start_from_strongest(self.elements, readings, self.rng)
             self.fit = refine(start, readings, self.rng, rounds=3)
         if self._leads and self._leads[0].log_odds > _LOCK_LOG_ODDS and self._leads[0].tested:
             before = self.fit
@@ -72,33 +71,33 @@ class Learner:
             self._challenge(self._fresh_belief(readings), readings)
         elif self.fit is not None and len(seen) >= self._next_refit and self._may_be_stuck(readings):
             self._next_refit = _REFIT_GROWTH * len(seen)
-            self._challenge(_refitted(self.elements, readings, self.rng), readings)
+            self._challenge(find_mode(self.elements, readings, self.rng, 1)[0], readings)
         if self.fit is not None and len(seen) >= self._next_echo:
             self._add_waves(self.fit, readings)
 
-    def pull(self, *, any_phase: bool = False) -> Reals:
+    def state_scores(self, *, any_phase: bool = False) -> Reals:
         """(N, S) how much each state adds to the amplitude, in a channel drawn from what is plausible.
 
         The draw is narrower than the posterior, so that the reading is strong and its phase known.
         """
         if self.fit is None or (self._leads and self.rng.random() < self._lead_chances().sum()):
             return self._pull_of_leads()
-        unknowns = self.fit.unknowns
+        parameters = self.fit.parameters
         if not self._draws:
             width = float(np.interp(self.maturity, (0, 1), _OWN_WIDTHS))
-            count = int(np.clip(len(self.fit.belief.trust) / 12, 2, _DRAWS_AT_ONCE))
-            draws = self.fit.deviations(self.rng, count, width, _WAVE_WIDTH if unknowns.waves else width)
+            count = int(np.clip(len(self.fit.state.robust_weights) / 12, 2, _DRAWS_AT_ONCE))
+            draws = self.fit.deviations(self.rng, count, width, _WAVE_WIDTH if parameters.waves else width)
             self._draws = list(zip(*draws, strict=True))
         offset, gains = self._draws.pop()
-        terms = (unknowns.gains + gains)[:, None] * unknowns.table
+        terms = (parameters.gains + gains)[:, None] * parameters.table
         if any_phase:
             return _pull(terms, np.exp(2j * np.pi * self.rng.random()))
-        return _pull(terms, _strongest(unknowns.offset + offset, terms))
+        return _pull(terms, _strongest(parameters.offset + offset, terms))
 
     @property
     def maturity(self) -> float:
         """From 0 to 1, as the readings come to match the elements in number."""
-        return 0.0 if self.fit is None else min(len(self.fit.belief.trust) / self.elements.size, 1.0)
+        return 0.0 if self.fit is None else min(len(self.fit.state.robust_weights) / self.elements.size, 1.0)
 
     @property
     def locked(self) -> bool:
@@ -108,34 +107,36 @@ class Learner:
     def wave_share(self, aperture: Aperture) -> float:
         if self.fit is None:
             return 0.0
-        unknowns = self.fit.unknowns
-        in_waves = np.mean(np.abs(unknowns.gains - unknowns.own)[aperture.span][aperture.window] ** 2)
+        parameters = self.fit.parameters
+        in_waves = np.mean(np.abs(parameters.wave_gains)[aperture.span][aperture.window] ** 2)
         return float(
-            in_waves / (in_waves + self.fit.belief.scales.own[self.elements.panel[aperture.span.start]])
+            in_waves / (in_waves + self.fit.state.variances.diffuse[self.elements.panel[aperture.span.start]])
         )
 
-    def foreseen(self) -> Flags:
+    def phase_known(self) -> Flags:
         """(N,) elements whose phase the waves foretell well enough for the fit to stay linear."""
         if self.fit is None:
             return np.zeros(self.elements.size, bool)
-        unknowns = self.fit.unknowns
-        doubt = np.mean(np.abs(self.fit.deviations(self.rng, 16, own=0)[1]) ** 2, axis=0)
-        return doubt < _FORESEEN_DOUBT * np.abs(unknowns.gains - unknowns.own) ** 2
+        parameters = self.fit.parameters
+        uncertainty = np.mean(np.abs(self.fit.deviations(self.rng, 16, diffuse=0)[1]) ** 2, axis=0)
+        return uncertainty < _FORESEEN_DOUBT * np.abs(parameters.wave_gains) ** 2
 
     def best_states(self) -> States:
         assert self.fit is not None
-        unknowns = self.fit.unknowns
+        parameters = self.fit.parameters
         levels = np.array([len(cell) for cell in self.elements.cells])[self.elements.panel]
-        return (best_pattern(unknowns.offset, unknowns.terms) % levels).astype(np.uint8)
+        return (best_pattern(parameters.offset, parameters.terms) % levels).astype(np.uint8)
 
     def left_db(self, draws: int = 8) -> float:
         """Expected shortfall of the model's best pattern, over channels drawn from the posterior."""
         assert self.fit is not None
-        unknowns = self.fit.unknowns
-        chosen = unknowns.table.take(self.elements.places(self.best_states()))
+        parameters = self.fit.parameters
+        chosen = parameters.table.take(self.elements.places(self.best_states()))
         offsets, gains = self.fit.deviations(self.rng, draws)
-        offsets, gains = offsets + unknowns.offset, gains + unknowns.gains
-        best = [abs(_strongest(o, g[:, None] * unknowns.table)) for o, g in zip(offsets, gains, strict=True)]
+        offsets, gains = offsets + parameters.offset, gains + parameters.gains
+        best = [
+            abs(_strongest(o, g[:, None] * parameters.table)) for o, g in zip(offsets, gains, strict=True)
+        ]
         return float(
             20 * np.log10((np.mean(best) + 1e-30) / (np.abs(offsets + gains @ chosen).mean() + 1e-30))
         )
@@ -160,16 +161,16 @@ class Learner:
         return bounded(readings, 0 if self._from_lead else FIRST_FIT)
 
     def _extended(self, readings: Readings) -> FitState | None:
-        """The belief, with the new readings in it. Outliers come singly: many mean that the fit is wrong."""
+        """The state, with the new readings in it. Outliers come singly: many mean that the fit is wrong."""
         if self.fit is None:
             return None
-        belief = extend(self.fit, readings, self.rng)
+        state = extend(self.fit, readings, self.rng)
         on_trial, self._trial_rounds = self._trial_rounds, max(self._trial_rounds - 1, 0)
-        new = belief.trust[len(self.fit.belief.trust) :]
+        new = state.robust_weights[len(self.fit.state.robust_weights) :]
         if np.sum(new < 0.5) <= len(new) / 2:
-            return belief
+            return state
         if not on_trial:
-            return replace(belief, trust=np.ones_like(belief.trust))
+            return replace(state, robust_weights=np.ones_like(state.robust_weights))
         self.fit, self._next_scan, self._from_lead, self._trial_rounds = self._before_trial, 0, False, 0
         return None if self.fit is None else extend(self.fit, readings, self.rng)
 
@@ -210,17 +211,17 @@ class Learner:
 
     def _belief_in(self, lead: LosCandidate, readings: Readings) -> FitState:
         wave = lead.aperture.wave(lead.coefficients, complex(lead.strength))
-        unknowns = Parameters.start(self.elements, lead.offset).with_wave(*wave)
+        parameters = Parameters.start(self.elements, lead.offset).with_wave(*wave)
         own = np.full(len(self.elements.sizes), 0.15 * lead.strength**2 + 1e-12)
-        scales = Scales(own, noise=max(0.1 * lead.misfit, 1e-6))
-        return FitState.start(unknowns, scales, len(readings.values), lead.misfit)
+        scales = Variances(own, noise=max(0.1 * lead.misfit, 1e-6))
+        return FitState.start(parameters, scales, len(readings.values), lead.misfit)
 
     def _fresh_belief(self, readings: Readings) -> FitState:
-        power, size = state_variance(readings), self.elements.size
+        power, size = surface_power(readings.values), self.elements.size
         draw = self.rng.normal(size=2 * size + 2).view(complex) * np.sqrt(power / size / 2)
-        unknowns = Parameters.start(self.elements, draw[0] + np.sqrt(1 - power), draw[1:])
-        scales = Scales(np.full(len(self.elements.sizes), power / size), noise=0.02 * power)
-        return FitState.start(unknowns, scales, len(readings.values), 0.1 * power)
+        parameters = Parameters.start(self.elements, draw[0] + np.sqrt(1 - power), draw[1:])
+        scales = Variances(np.full(len(self.elements.sizes), power / size), noise=0.02 * power)
+        return FitState.start(parameters, scales, len(readings.values), 0.1 * power)
 
     def _may_be_stuck(self, readings: Readings) -> bool:
         """Whether the fit leaves so much unexplained that it may sit in a false minimum."""
@@ -231,9 +232,9 @@ class Learner:
             link.state_variance @ np.abs(link.gains) ** 2
         )
 
-    def _challenge(self, belief: FitState, readings: Readings) -> bool:
+    def _challenge(self, state: FitState, readings: Readings) -> bool:
         """Fit a rival, and keep it if the readings favour it."""
-        rival = refine(belief, readings, self.rng, rounds=4, steps=2)
+        rival = refine(state, readings, self.rng, rounds=4, steps=2)
         if self.fit is None or rival.log_evidence > self.fit.log_evidence:
             self.fit = rival
         return self.fit is rival
@@ -241,19 +242,9 @@ class Learner:
     def _add_waves(self, fit: Fit, readings: Readings) -> None:
         self._next_echo = 1.1 * len(readings.values)
         for aperture in self.apertures:
-            if (belief := with_another_wave(fit, aperture)) is not None:
-                self.fit = fit = refine(belief, readings, self.rng, rounds=3)
+            if (state := with_another_wave(fit, aperture)) is not None:
+                self.fit = fit = refine(state, readings, self.rng, rounds=3)
                 self._next_echo = 0
-
-
-def _refitted(elements: Elements, readings: Readings, rng: np.random.Generator) -> FitState:
-    """A belief from a fit to all the readings at once, which owes nothing to the path taken so far."""
-    link = fit_amplitudes(readings.states, np.abs(readings.values), elements.cells, elements.sizes, rng, 1)
-    own = np.mean(link.terms * elements.table(elements.declared).conj(), axis=1)
-    unknowns = Parameters.start(elements, complex(link.direct + link.terms.mean(axis=1).sum()), own)
-    misfit = np.mean((np.abs(link.field(readings.states)) - np.abs(readings.values)) ** 2) + 1e-9
-    powers = np.array([np.mean(np.abs(own[span]) ** 2) + 1e-12 for span in elements.spans])
-    return FitState.start(unknowns, Scales(powers, noise=2 * misfit), len(readings.values), misfit)
 
 
 def _strongest(offset: complex, terms: Complexes) -> complex:

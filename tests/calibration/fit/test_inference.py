@@ -11,7 +11,7 @@ from irsctl_calibration.fit.gaussian import Gaussian
 from irsctl_calibration.fit.parameters import Elements, Parameters
 from irsctl_calibration.fit.pattern_matrix import PatternMatrix
 from irsctl_calibration.fit.readings import Readings
-from irsctl_calibration.fit.state import FitState, Linearised, Scales
+from irsctl_calibration.fit.state import FitState, Linearised, Variances
 
 
 @pytest.mark.parametrize("shape", [(5, 9), (9, 5)])
@@ -20,9 +20,9 @@ def test_the_posterior_is_the_textbook_one_in_either_form(shape):
     design, readings = rng.normal(size=shape), rng.normal(size=shape[0])
     covariance, gaussian = np.linalg.inv(np.eye(shape[1]) + design.T @ design), Gaussian(design)
     assert gaussian.mean(readings) == pytest.approx(covariance @ design.T @ readings)
-    assert gaussian.learned == pytest.approx(1 - np.diag(covariance))
-    assert gaussian.freedom == pytest.approx(1 - np.diag(design @ covariance @ design.T))
-    assert gaussian.log_volume == pytest.approx(-np.linalg.slogdet(covariance)[1] / 2)
+    assert gaussian.determined_share == pytest.approx(1 - np.diag(covariance))
+    assert gaussian.residual_share == pytest.approx(1 - np.diag(design @ covariance @ design.T))
+    assert gaussian.log_volume_ratio == pytest.approx(-np.linalg.slogdet(covariance)[1] / 2)
     assert np.cov(gaussian.deviations(rng, 40_000)) == pytest.approx(covariance, abs=0.02)
 
 
@@ -31,13 +31,13 @@ def test_the_design_matrix_is_the_derivative_of_the_readings(coherent):
     rng, cell = np.random.default_rng(0), 1j ** np.arange(4)
     (aperture,) = apertures_of((Panel(4, 4, cell),))
     wave = aperture.wave(rng.normal(size=aperture.phases.shape[1]), 0.3 + 0.1j)
-    unknowns = Parameters.start(Elements((cell,), (16,), np.ones(16)), 1).with_wave(*wave)
-    unknowns = replace(unknowns, values=unknowns.values + 0.1 * rng.random(len(unknowns.values)))
+    parameters = Parameters.start(Elements((cell,), (16,), np.ones(16)), 1).with_wave(*wave)
+    parameters = replace(parameters, values=parameters.values + 0.1 * rng.random(len(parameters.values)))
     values = np.ones(12, complex if coherent else float)
     readings = Readings(rng.integers(4, size=(12, 16), dtype=np.uint8), values, np.linspace(1, 0, 12))
-    linear = Linearised(FitState.start(unknowns, Scales(np.ones(1)), 12, 0.1), readings)
-    nudged = unknowns.values + 1e-7 * np.eye(len(unknowns.values))
-    slopes = [(linear.errors - linear.errors_of(replace(unknowns, values=each))) / 1e-7 for each in nudged]
+    linear = Linearised(FitState.start(parameters, Variances(np.ones(1)), 12, 0.1), readings)
+    nudged = parameters.values + 1e-7 * np.eye(len(parameters.values))
+    slopes = [(linear.errors - linear.errors_of(replace(parameters, values=each))) / 1e-7 for each in nudged]
     design = linear.design(np.ones(len(nudged)))
     assert design == pytest.approx(np.transpose(slopes), abs=1e-3)
 
