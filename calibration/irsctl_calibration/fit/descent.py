@@ -121,7 +121,7 @@ class Descent:
         return channels[-1] + self._mean_field(table, channels[:-1]) + varying
 
     def _weight(self, estimate: Lifted, power: Reals) -> Reals:
-        """Return (rows,) one over each standard deviation. Jitter goes by the reading too, as a start errs."""
+        """Return (rows,) one over each standard deviation, from both the predicted and the read power."""
         read = np.abs(self.readings.values)
         power = np.clip(power, read**2 / 2, (30 * read + 3) ** 2)
         variance = estimate.variances.noise + estimate.variances.jitter * power
