@@ -80,7 +80,7 @@ class CalibrateJob(Job):
             }
         summary = {
             "calibration": save_calibration(calibration),
-            "settle_s": loop.survey.timing.settle_s or 0.0,
+            "settle_s": loop.timing.settle_s or 0.0,
             "users": users,
             "elements": _health_summary(health, loop.layout) if health else None,
         }
@@ -108,7 +108,7 @@ class CalibrateJob(Job):
 
 
 def _calibration(recording: Recording, learned: Any, health: Health | None) -> Calibration:
-    loop, timing = recording.loop, recording.loop.survey.timing
+    loop, timing = recording.loop, recording.loop.timing
     users = {
         name: SavedUser(
             receiver,

@@ -4,7 +4,14 @@ import numpy as np
 import pytest
 
 from irsctl.channel.fading import complex_normal
-from irsctl.solvers.discrete import best_pattern
+from irsctl.solvers.discrete import (
+    LinearResponse,
+    best_pattern,
+    climb,
+    paired_moves,
+    ranked_moves,
+    single_moves,
+)
 
 
 def amplitude(direct, terms, states):
@@ -46,3 +53,48 @@ def test_large_panels_lose_what_theory_says(bits, loss_db):
 def test_refuses_bad_tables(terms):
     with pytest.raises(ValueError, match="give"):
         best_pattern(0, terms)
+
+
+def power(fields):
+    return np.abs(fields[..., 0]) ** 2
+
+
+def one_move_away(states, levels):
+    return np.array(
+        [np.where(np.arange(len(states)) == n, s, states) for n in range(len(states)) for s in range(levels)]
+    )
+
+
+@pytest.mark.parametrize("levels", [2, 4])
+def test_a_climb_ends_where_no_single_move_pays_its_cost(levels):
+    rng = np.random.default_rng(levels)
+    terms, costs = complex_normal(rng, (30, levels)), 10 * rng.random((30, levels))
+    response = LinearResponse(np.ones(1), terms[..., None], np.zeros(30, np.uint8))
+    history = climb(response, power, costs=costs)
+    near = one_move_away(response.states, levels)
+    values = amplitude(1, terms, near) ** 2 - costs[np.arange(30), near].sum(axis=1)
+    assert history[-1] == pytest.approx(amplitude(1, terms, response.states) ** 2)
+    assert values.max() == pytest.approx(history[-1] - costs[np.arange(30), response.states].sum())
+
+
+def test_a_pair_of_moves_deepens_a_null_that_no_single_move_can():
+    terms = np.array([[0, 5], [0, -6], [0, 20]], complex)[..., None]
+    response = LinearResponse(np.ones(1), terms, np.zeros(3, np.uint8))
+    assert climb(response, lambda fields: -power(fields)) == [-1]
+    neighbourhoods = single_moves, lambda at: paired_moves(single_moves(at).moves, 2)
+    assert climb(response, lambda fields: -power(fields), neighbourhoods) == [-1, 0]
+    assert response.states.tolist() == [1, 1, 0]
+
+
+def test_ranked_moves_turn_a_large_surface_in_few_steps():
+    gains, cell = complex_normal(np.random.default_rng(0), (2000, 1)), 1j ** np.arange(4)
+    response = LinearResponse(
+        np.full(1, 500), np.tile(cell, (2000, 1))[..., None], np.zeros(2000, np.uint8), gains
+    )
+
+    def by_gradient(at):
+        return ranked_moves((at.fields().conj() * gains * (cell - cell[at.states, None])).real)
+
+    history = climb(response, power, [by_gradient])
+    assert len(history) < 50
+    assert history[-1] > 0.98 * amplitude(500, gains * cell, best_pattern(500, gains * cell)) ** 2

@@ -1,6 +1,6 @@
 """From the measured response of each control bit to a verdict on it.
 
-A bit is accused only if it shows no response *and* a working bit, on this panel and in this room,
+A bit is judged faulty only if it shows no response *and* a working bit, on this panel and in this room,
 would hardly ever read so small. How small working bits can read is learned from the panel itself.
 """
 
@@ -12,16 +12,18 @@ from scipy import ndimage, special
 from irsctl_units.arrays import Complexes, Flags, Reals
 
 FINEST = 0.07  # share of the local response below which coupling and drift hide the truth
-_FALSE_ALARM = 0.0045
-_SUSPECT_EXCESS, _PROVEN_EXCESS = 1.0, 3.5  # standard deviations
+_FALSE_ALARM = 0.0045  # chance of judging a working bit faulty; a smaller one misses more faults
+# Standard deviations by which weak bits outnumber those expected: to measure more finely, and to trust that.
+_SUSPECT_EXCESS, _PROVEN_EXCESS = 1.0, 3.5
 _RESPONDS_CHI2 = 14.0  # two degrees of freedom: a silent bit passes once in a thousand looks
-_SILENT_CHI2 = 8.0
-_NEIGHBOURHOOD = 2.5  # elements
+_SILENT_CHI2 = 8.0  # a silent bit stays below it in 98% of looks
+_NEIGHBOURHOOD = 2.5  # elements; a wider one gives a steadier local level, but blurs a shadow's edge
+# The grid on which the distribution of the responses is fitted.
 _SPECULAR_SHARES = np.array([0, 0.3, 0.5, 0.6, 0.7, 0.75, 0.8, 0.84, 0.87, 0.9, 0.92, 0.94, 0.96])
 _SILENT_SHARES = np.array([0.005, 0.03, 0.08, 0.2])
 _MEAN_POWERS = np.geomspace(0.8, 1.4, 7)
-_PLAUSIBLE_LOG_LIKELIHOOD = 2.0
-_MOST_SAMPLES = 1024
+_PLAUSIBLE_LOG_LIKELIHOOD = 2.0  # below the best fit: about a 95% confidence region
+_MOST_SAMPLES = 1024  # bits in that fit, which bounds its time on a large panel
 
 
 class Responses:
@@ -42,7 +44,7 @@ class Responses:
         return np.linalg.det(self._information) > 0
 
     def estimate(self) -> tuple[Complexes, Reals, Reals]:
-        """Each response, its variance, and its chi-square against zero. All are 0 until it is measured."""
+        """Return each response, its variance and its chi-square against zero; all 0 until it is measured."""
         covariance = np.zeros_like(self._information)
         covariance[self.measured] = np.linalg.inv(self._information[self.measured])
         mean = np.einsum("nij,nj->ni", covariance, self._evidence)
@@ -70,17 +72,17 @@ def judge(responses: Responses, shape: tuple[int, int]) -> Judgement:
         return Judgement(responds, np.zeros_like(responds), noise > FINEST**2)
     specular, diffuse = _working_bits(power[measured], noise[measured] + FINEST**2)
 
-    def chance(below: Reals, blur: Reals) -> Reals:
-        """The probability that a working bit reads as small as this."""
-        return special.chndtr(2 * below / (diffuse + blur), 2, 2 * specular / (diffuse + blur))
+    def chance(below: Reals, error: Reals) -> Reals:
+        """Return the probability that a working bit reads as small as this."""
+        return special.chndtr(2 * below / (diffuse + error), 2, 2 * specular / (diffuse + error))
 
     # Among neighbours that do not respond either, a shadow is as likely as a fault.
     lit = _around(responds.astype(float), measured, shape) > 0.5
     quiet = measured & ~responds & ((chi2 < _SILENT_CHI2) | (power < (3 * FINEST) ** 2))
-    # In rich scattering a few working bits do read this small. Many more than that betray faults.
-    blur = np.quantile(noise[quiet], [0.5]) if quiet.any() else np.zeros(1)
-    expected = measured.sum() * chance(2.5 * blur, blur).item()
-    excess = (np.sum(quiet & lit & (power < 2.5 * blur)) - expected) / np.sqrt(expected + 1)
+    # In rich scattering a few working bits do read this small. Many more than that indicate faults.
+    typical = np.quantile(noise[quiet], [0.5]) if quiet.any() else np.zeros(1)
+    expected = measured.sum() * chance(2.5 * typical, typical).item()
+    excess = (np.sum(quiet & lit & (power < 2.5 * typical)) - expected) / np.sqrt(expected + 1)
     resolved = noise + (FINEST / 2 if excess > _PROVEN_EXCESS else FINEST) ** 2
     silent = quiet & lit & (chance(np.maximum(power, resolved), noise) < _FALSE_ALARM)
     finest = np.full(1, FINEST**2)
@@ -92,19 +94,21 @@ def judge(responses: Responses, shape: tuple[int, int]) -> Judgement:
 
 
 def _around(values: Reals, known: Flags, shape: tuple[int, int]) -> Reals:
-    """The weighted mean of `values` over each element's known neighbours, leaving the element out."""
+    """Return the weighted mean of `values` over each element's known neighbours, leaving the element out."""
 
-    def blur(grid: Reals) -> Reals:
+    def smooth(grid: Reals) -> Reals:
         return ndimage.gaussian_filter(grid.reshape(shape), _NEIGHBOURHOOD, mode="constant").ravel()
 
     impulse = np.zeros(len(values))
     impulse[0] = 1
-    own, weights = blur(impulse)[0], known.astype(float)
-    return (blur(values * weights) - own * values * weights) / np.maximum(blur(weights) - own * weights, 1e-9)
+    centre, weights = smooth(impulse)[0], known.astype(float)
+    return (smooth(values * weights) - centre * values * weights) / np.maximum(
+        smooth(weights) - centre * weights, 1e-9
+    )
 
 
 def _working_bits(power: Reals, noise: Reals) -> tuple[float, float]:
-    """Specular and diffuse power of the most diffuse Rice law that fits the working bits.
+    """Return the specular and diffuse power of the most diffuse Rice distribution that fits the working bits.
 
     The fit is to all bits, as a mixture with a silent share: leaving out the weak ones would make any
     room look like line of sight.

@@ -1,22 +1,15 @@
 """The link model: what one receiver reads for any pattern."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from irsctl_calibration.model.complex_json import from_pairs, pairs
+from irsctl_calibration.model.coupling import Multiport
 from irsctl_units.arrays import Complexes, Reals, States
-
-
-def pairs(values: Any) -> Any:
-    """Complex values of any shape as nested [real, imaginary] lists, for JSON."""
-    return np.stack([np.real(values), np.imag(values)], axis=-1).tolist()
-
-
-def from_pairs(nested: Any) -> Complexes:
-    values = np.asarray(nested, dtype=float)
-    return values[..., 0] + 1j * values[..., 1]
+from irsctl_units.decibels import power_to_db
 
 
 def reflection_table(cells: tuple[Complexes, ...], sizes: tuple[int, ...]) -> Complexes:
@@ -30,6 +23,7 @@ class LinkModel:
     """power = |direct + sum_n gains[n] * reflection[n, state_n]|^2, in the receiver's linear unit.
 
     Elements run row by row, one surface after the other. Power readings hide the common phase.
+    On a coupled panel `multiport` makes the predictions, and the sum above is its linear approximation.
     """
 
     direct: complex
@@ -38,6 +32,8 @@ class LinkModel:
     sizes: tuple[int, ...]  # elements per surface
     spread: Reals  # (N,) standard deviation of each gain
     noise_power: float
+    cutoff_power: float = 0.0  # the receiver reports nothing lower
+    multiport: Multiport | None = None
 
     @cached_property
     def terms(self) -> Complexes:
@@ -46,11 +42,18 @@ class LinkModel:
 
     def field(self, states: States) -> Complexes:
         """(...,) complex amplitude for (..., N) patterns."""
+        if self.multiport:
+            return self.multiport.field(states)
         return self.direct + self.terms[np.arange(len(self.gains)), states].sum(axis=-1)
 
     def power_db(self, states: States) -> Reals:
         """(...,) expected reading for (..., N) patterns."""
-        return 10 * np.log10(np.abs(self.field(states)) ** 2 + self.noise_power + np.finfo(float).tiny)
+        return power_to_db(np.maximum(np.abs(self.field(states)) ** 2 + self.noise_power, self.cutoff_power))
+
+    def shifted(self, change: complex) -> "LinkModel":
+        """The model with `change` added to the field of every pattern."""
+        multiport = self.multiport and replace(self.multiport, direct=self.multiport.direct + change)
+        return replace(self, direct=self.direct + change, multiport=multiport)
 
     @cached_property
     def state_variance(self) -> Reals:
@@ -58,14 +61,15 @@ class LinkModel:
         return np.repeat([np.var(cell) for cell in self.cells], self.sizes)
 
     @property
+    def steerable_power(self) -> float:
+        """Variance of the field over random patterns: the power that the states control."""
+        return float(self.state_variance @ np.abs(self.gains) ** 2)
+
+    @property
     def random_mean_power(self) -> float:
         """Expected mean reading of uniformly random patterns, in the linear unit."""
-        steady = self.direct + self.gains @ np.repeat([np.mean(cell) for cell in self.cells], self.sizes)
-        return (
-            float(abs(steady) ** 2 + self.state_variance @ np.abs(self.gains) ** 2)
-            + self.prediction_variance
-            + self.noise_power
-        )
+        mean = self.direct + self.gains @ np.repeat([np.mean(cell) for cell in self.cells], self.sizes)
+        return float(abs(mean) ** 2) + self.steerable_power + self.prediction_variance + self.noise_power
 
     @property
     def prediction_variance(self) -> float:
@@ -80,7 +84,8 @@ class LinkModel:
             "sizes": list(self.sizes),
             "spread": self.spread.tolist(),
             "noise_power": self.noise_power,
-        }
+            "cutoff_power": self.cutoff_power,
+        } | ({"multiport": self.multiport.to_json()} if self.multiport else {})
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "LinkModel":
@@ -91,4 +96,6 @@ class LinkModel:
             sizes=tuple(saved["sizes"]),
             spread=np.asarray(saved["spread"], dtype=float),
             noise_power=float(saved["noise_power"]),
+            cutoff_power=float(saved.get("cutoff_power", 0.0)),
+            multiport=Multiport.from_json(saved["multiport"]) if "multiport" in saved else None,
         )

@@ -17,18 +17,19 @@ from irsctl_calibration.health.element_map import Health, Verdict
 from irsctl_calibration.health.responses import Judgement, Responses, judge
 from irsctl_calibration.model.link import LinkModel
 from irsctl_units.arrays import Flags, Reals, States
+from irsctl_units.decibels import db_to_amplitude
 
 _Elements = NDArray[np.intp]
 
-_SHORTEST, _LONGEST = 32, 512  # lengths of a sequence
-_FILL = 0.7  # the codes that no bit is given measure the noise
-_MOST_PASSES = 20
-_REFERENCE_PHASES = 16
-_OUTLIER_SIGMAS = 3.6
+_SHORTEST, _LONGEST = 32, 512  # a longer Hadamard sequence averages more noise, but lets in more drift
+_FILL = 0.7  # share of the codes that are given to bits; the others measure the noise
+_MOST_PASSES = 20  # more would judge weaker elements, at the cost of readings
+_REFERENCE_PHASES = 16  # from which the pair nearest to quadrature is chosen
+_OUTLIER_SIGMAS = 3.6  # about one good reading in 3,000 is replaced
 
 
 @dataclass
-class _Line:
+class _ControlBit:
     """One control bit of every element of one panel, and what is known of it so far."""
 
     elements: _Elements
@@ -39,7 +40,7 @@ class _Line:
 
 
 @dataclass
-class _Survey:
+class _Mapping:
     rig: Rig
     rng: np.random.Generator
     budget: float
@@ -50,7 +51,7 @@ class _Survey:
         self.length = int(np.clip(2 ** np.ceil(np.log2(self.rig.size / 2)), _SHORTEST, _LONGEST))
 
     def groups(self, pending: _Elements) -> list[_Elements]:
-        """`pending` dealt into groups that fit a sequence and leave most elements for the reference."""
+        """Split `pending` into groups that fit a sequence and leave most elements for the reference."""
         most = max(1, int(min(_FILL * self.length, 0.4 * self.rig.size)))
         return np.array_split(self.rng.permutation(pending), -(-len(pending) // most))
 
@@ -65,21 +66,21 @@ def map_elements(
     """
     if len(links) != rig.users or any(link.sizes != rig.sizes for link in links):
         raise ValueError("the link models are not those of this bench's users and surfaces. Calibrate again.")
-    survey = _Survey(rig, rng, inf if budget is None else budget)
-    lines = _lines(rig)
+    mapping = _Mapping(rig, rng, inf if budget is None else budget)
+    lines = _control_bits(rig)
     for line in lines:
         snr = [
             np.mean(np.abs(link.gains[line.elements]) ** 2) / (link.noise_power or 1e-300) for link in links
         ]
         for rank, user in enumerate(np.argsort(snr)[::-1]):
-            yield from _test_line(survey, line, int(user), links[user], may_accuse=rank == 0)
-    return _health(rig, lines, survey.readings)
+            yield from _test_bit(mapping, line, int(user), links[user], can_find_faults=rank == 0)
+    return _health(rig, lines, mapping.readings)
 
 
-def _lines(rig: Rig) -> list[_Line]:
+def _control_bits(rig: Rig) -> list[_ControlBit]:
     starts = np.cumsum((0, *rig.sizes[:-1]))
     return [
-        _Line(
+        _ControlBit(
             start + np.arange(p.size),
             (p.rows, p.columns),
             bit,
@@ -91,58 +92,69 @@ def _lines(rig: Rig) -> list[_Line]:
     ]
 
 
-def _test_line(survey: _Survey, line: _Line, user: int, link: LinkModel, *, may_accuse: bool) -> Search[None]:
-    """Only a user that has measured the whole panel knows how weak a working bit can be, and may accuse."""
+def _test_bit(
+    mapping: _Mapping, line: _ControlBit, user: int, link: LinkModel, *, can_find_faults: bool
+) -> Search[None]:
+    """Measure one control bit of every undecided element at one user, and update its verdicts.
+
+    Only the user that measures the whole panel shows how weak a working bit can be, so only it finds faults.
+    """
     responses = Responses(len(line.elements))
     pending = np.flatnonzero(~line.responds)
     # A bit's response depends on the element's other bits, so these stay the same in every pass.
-    rest = survey.rig.random_states(survey.rng)
+    rest = mapping.rig.random_states(mapping.rng)
     found: Judgement | None = None
-    for _ in range(_MOST_PASSES if may_accuse else 1):
-        if not len(pending) or survey.readings + 2 * survey.length > survey.budget:
+    for _ in range(_MOST_PASSES if can_find_faults else 1):
+        if not len(pending) or mapping.readings + 2 * mapping.length > mapping.budget:
             break
-        for group in survey.groups(pending):
-            if survey.readings + 2 * survey.length <= survey.budget:
-                yield from _test_group(survey, line, group, user, link, rest, responses)
+        for group in mapping.groups(pending):
+            if mapping.readings + 2 * mapping.length <= mapping.budget:
+                yield from _test_group(mapping, line, group, user, link, rest, responses)
         found = judge(responses, line.shape)
         if not (found.worth_more.any() and found.responds.any()):
             break
-        # The accused ride along for free, which gives a weak but working bit more chances to show.
+        # Bits judged faulty are tested again at no extra cost, in case they are only weak.
         pending = np.flatnonzero(found.worth_more | found.silent)
     if found is not None:
         line.responds |= found.responds
-        line.silent = (line.silent | (found.silent & may_accuse)) & ~line.responds
+        line.silent = (line.silent | (found.silent & can_find_faults)) & ~line.responds
 
 
 def _test_group(
-    survey: _Survey, line: _Line, group: _Elements, user: int, link: LinkModel, rest: States, into: Responses
+    mapping: _Mapping,
+    line: _ControlBit,
+    group: _Elements,
+    user: int,
+    link: LinkModel,
+    rest: States,
+    into: Responses,
 ) -> Search[None]:
     elements, mask = line.elements[group], np.uint8(1 << line.bit)
-    references, phases = _references(survey, link, elements, rest, mask)
-    codes = hadamard(survey.length)[survey.rng.permutation(survey.length), 1:]
-    codes = codes[:, survey.rng.permutation(survey.length - 1)[: len(group)]] * survey.rng.choice(
+    references, phases = _references(mapping, link, elements, rest, mask)
+    codes = hadamard(mapping.length)[mapping.rng.permutation(mapping.length), 1:]
+    codes = codes[:, mapping.rng.permutation(mapping.length - 1)[: len(group)]] * mapping.rng.choice(
         [-1, 1], len(group)
     )
-    signs, amplitudes = np.empty((2, *codes.shape)), np.empty((2, survey.length))
+    signs, amplitudes = np.empty((2, *codes.shape)), np.empty((2, mapping.length))
     for side, reference in enumerate(references):
         for index, code in enumerate(codes):
             states = reference.copy()
             states[elements] = np.where(code > 0, rest[elements] | mask, rest[elements] & ~mask)
             seen = yield Probe(states)
             signs[side, index] = np.where(seen.probe.states[elements] & mask, 1, -1)
-            amplitudes[side, index] = 10 ** (seen.power_db[user] / 20)
-    survey.readings += 2 * survey.length
+            amplitudes[side, index] = db_to_amplitude(seen.power_db[user])
+    mapping.readings += 2 * mapping.length
     for phase, (values, variance) in zip(phases, _demodulate(signs, amplitudes, phases), strict=True):
         into.add(group, np.exp(1j * phase), values, variance)
 
 
 def _references(
-    survey: _Survey, link: LinkModel, elements: _Elements, rest: States, mask: np.uint8
+    mapping: _Mapping, link: LinkModel, elements: _Elements, rest: States, mask: np.uint8
 ) -> tuple[States, Reals]:
-    """(2, N) patterns whose fields, with `elements` toggling, are strong and in quadrature; their phases."""
+    """Return two patterns with strong fields in quadrature while `elements` toggle, and their phases."""
     # More than half of the elements would only add the jitter that grows with the level.
-    aimed = survey.rng.permutation(np.setdiff1d(np.arange(survey.rig.size), elements))
-    aimed = aimed[: max(survey.rig.size // 2, 64)]
+    aimed = mapping.rng.permutation(np.setdiff1d(np.arange(mapping.rig.size), elements))
+    aimed = aimed[: max(mapping.rig.size // 2, 64)]
     turns = np.exp(-2j * np.pi * np.arange(_REFERENCE_PHASES) / _REFERENCE_PHASES)
     patterns = np.tile(rest, (_REFERENCE_PHASES, 1))
     patterns[:, aimed] = np.real(turns[:, None, None] * link.terms[aimed]).argmax(axis=-1)
@@ -158,7 +170,7 @@ def _references(
 
 
 def _demodulate(signs: Reals, amplitudes: Reals, phases: Reals) -> list[tuple[Reals, float]]:
-    """For each reference, the bits' responses along it and their variance.
+    """Return, for each reference, the bits' responses along it and their variance.
 
     `signs` is (2, M, bits) and `amplitudes` (2, M). The part of the field across a reference adds to
     the amplitude in the second order; the other reference measures that part, and it is taken out.
@@ -182,22 +194,22 @@ def _demodulate(signs: Reals, amplitudes: Reals, phases: Reals) -> list[tuple[Re
 
 
 def _without_outliers(hat: Reals, values: Reals) -> Reals:
-    """`values` with wild readings replaced by what the others predict; `hat` projects onto the fit."""
+    """Return `values` with outliers replaced by what the others predict; `hat` projects onto the fit."""
     spare = np.eye(len(values)) - hat
     mended = values
-    wild: list[int] = []
+    outliers: list[int] = []
     for _ in range(int(np.trace(spare)) // 6):
         residuals = spare @ mended
         scores = residuals**2 / np.maximum(np.diag(spare), 1e-9)
-        if scores.max() <= _OUTLIER_SIGMAS**2 * np.sum(residuals**2) / (np.trace(spare) - len(wild)):
+        if scores.max() <= _OUTLIER_SIGMAS**2 * np.sum(residuals**2) / (np.trace(spare) - len(outliers)):
             break
-        wild.append(int(scores.argmax()))
+        outliers.append(int(scores.argmax()))
         mended = values.copy()
-        mended[wild] -= np.linalg.pinv(spare[np.ix_(wild, wild)]) @ (spare @ values)[wild]
+        mended[outliers] -= np.linalg.pinv(spare[np.ix_(outliers, outliers)]) @ (spare @ values)[outliers]
     return mended
 
 
-def _health(rig: Rig, lines: list[_Line], readings: int) -> Health:
+def _health(rig: Rig, lines: list[_ControlBit], readings: int) -> Health:
     responding, stuck = np.zeros(rig.size, np.uint8), np.zeros(rig.size, np.uint8)
     for line in lines:
         responding[line.elements[line.responds]] |= 1 << line.bit

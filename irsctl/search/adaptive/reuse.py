@@ -11,61 +11,67 @@ from irsctl.search.protocol import Goal, Observation, Rig, Search
 from irsctl.solvers.discrete import best_pattern
 from irsctl_calibration.model.link import LinkModel
 from irsctl_units.arrays import States
+from irsctl_units.decibels import amplitude_to_db, db_to_amplitude
 
 MOST_READINGS = 10
+# A reading contradicts a model if it is off by more than both of these together. Tighter limits would
+# notice a smaller change of the room, but would throw good calibrations away.
 _AMPLITUDE_SLACK = 0.11  # 1 dB
 _SIGMAS = 4.0
 
 
 def check_known(rig: Rig, known: Sequence[LinkModel]) -> str | None:
-    """Why saved models cannot serve this rig, if they cannot."""
+    """Return why saved models cannot serve this rig, if they cannot."""
     levels = [len(panel.cell) for panel in rig.panels]
     fits = all(link.sizes == rig.sizes and [len(cell) for cell in link.cells] == levels for link in known)
     return None if fits and len(known) == rig.users else "The saved models are of another bench"
 
 
 def confirm(
-    survey: ReadingLog, goal: Goal, known: Sequence[LinkModel], rng: np.random.Generator
+    log: ReadingLog, goal: Goal, known: Sequence[LinkModel], rng: np.random.Generator
 ) -> Search[States | None]:
-    """The best pattern of the saved models, or None if the readings contradict them.
+    """Return the best pattern of the saved models, or None if the readings contradict them.
 
     Leaves one of the `MOST_READINGS`, at least, for verification.
     """
     objective = Objective.of(goal, known)
-    states = Solver(survey.rig, objective, known).best(rng)
+    states = Solver(log.rig, objective, known).best(rng)
     users = goal.targets + goal.nulls
-    spare = int(min(survey.left, MOST_READINGS - survey.spent)) - 1
-    if goal.nulls and spare >= 4 and _agree(known, users, survey.seen):
-        states = yield from trim_nulls(survey, objective, known, states, spare - 1)
-    if not _agree(known, users, survey.seen):
+    spare = int(min(log.left, MOST_READINGS - log.spent)) - 1
+    if goal.nulls and spare >= 4 and _agree(known, users, log.seen):
+        states = yield from trim_nulls(log, objective, known, states, spare - 1)
+    if not _agree(known, users, log.seen):
         return None
-    seen = yield from survey.measure(states, "check", min(spare, 1))
+    seen = yield from log.measure(states, "check", min(spare, 1))
     for user in goal.nulls if seen else ():
         link = known[user]
-        promised = abs(link.field(states)) ** 2 if spare < 4 else 0
-        if powers(seen)[0, user] > 2 * (DEEP_NULL * link.random_mean_power + promised) + 7 * link.noise_power:
+        predicted = abs(link.field(states)) ** 2 if spare < 4 else 0
+        if (
+            powers(seen)[0, user]
+            > 2 * (DEEP_NULL * link.random_mean_power + predicted) + 7 * link.noise_power
+        ):
             return None
     return states if _agree(known, goal.targets, seen) else None
 
 
 def left_db(link: LinkModel, rng: np.random.Generator) -> float:
-    """Expected shortfall of a saved model's best pattern, from the spread of its gains."""
-    swings = np.repeat(
+    """Return the expected shortfall of a saved model's best pattern, from the errors of its gains."""
+    centred = np.repeat(
         [np.resize(cell - cell.mean(), link.terms.shape[1]) for cell in link.cells], link.sizes, axis=0
     )
     errors = rng.normal(size=(8, 2 * len(link.gains))).view(complex) * link.spread / np.sqrt(2)
     elements, chosen = np.arange(len(link.gains)), best_pattern(link.direct, link.terms)
     sums = np.zeros(2)
     for error in errors:
-        terms = link.terms + error[:, None] * swings
+        terms = link.terms + error[:, None] * centred
         sums += np.abs(link.direct + terms[elements, [best_pattern(link.direct, terms), chosen]].sum(axis=1))
-    return max(float(20 * np.log10((sums[0] + 1e-300) / (sums[1] + 1e-300))), 0.0)
+    return max(float(amplitude_to_db(sums[0]) - amplitude_to_db(sums[1])), 0.0)
 
 
 def _agree(known: Sequence[LinkModel], users: tuple[int, ...], seen: list[Observation]) -> bool:
     for user in users if seen else ():
         link = known[user]
-        expected = 10 ** (link.power_db(np.array([one.probe.states for one in seen])) / 20)
+        expected = db_to_amplitude(link.power_db(np.array([one.probe.states for one in seen])))
         variance = (link.prediction_variance + link.noise_power) / 2 + 1e-3 * link.random_mean_power
         allowed = np.sqrt(_SIGMAS**2 * variance + (_AMPLITUDE_SLACK * expected) ** 2)
         if np.any(np.abs(np.sqrt(powers(seen)[:, user]) - expected) > allowed):

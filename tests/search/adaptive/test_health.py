@@ -54,7 +54,7 @@ def test_a_stuck_bit_is_named_and_its_element_stays_in_use():
 def test_a_dead_row_is_found_but_a_shadow_is_not_accused():
     scene = Scene(Conditions(), 4)
     scene.reflection[32:48] = 0
-    scene.gains[0, 160:] *= 0.01
+    scene.truth.outgoing[0, 160:] *= 0.01
     verdicts = mapped(scene).verdicts
     assert np.mean(verdicts[32:48] == Verdict.DEAD_OR_STUCK) > 0.85
     assert np.mean(verdicts[160:] == Verdict.TOO_WEAK) > 0.95
@@ -76,7 +76,7 @@ def test_other_users_clear_elements_that_one_hardly_hears():
 
 def test_panels_of_different_depths_are_mapped_together():
     scene = AntennaScene(0, bits=(1, 2), antennas=1, users=1, snr_db=30)
-    scene.gains[0, [9, 100]] = 0
+    scene.truth.outgoing[0, [9, 100]] = 0
     assert np.flatnonzero(mapped(scene).faulty).tolist() == [9, 100]
 
 
