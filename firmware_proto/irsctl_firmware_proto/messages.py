@@ -1,5 +1,6 @@
-"""What the frames mean: commands, error codes, the hello, and patterns as bytes."""
+"""What the frames mean: commands, error codes, the hello, a burst's timing, and patterns as bytes."""
 
+import math
 import struct
 import zlib
 from dataclasses import dataclass
@@ -13,6 +14,9 @@ CHUNK_BYTES = 32
 MAX_PATTERN_BYTES = 256 * CHUNK_BYTES
 MAX_BITS = 8
 NONCE_BYTES = DIGEST_BYTES = 4
+SLOT_US_BYTES = 2
+MAX_SLOT_US = 32_767
+MAX_BURST_MS = 60_000
 
 REPLY = 0x80  # added to a command to make the kind of its reply
 READY = 0x80  # the kind of the frame that a board sends after a reset
@@ -31,6 +35,8 @@ class Command(IntEnum):
     RECALL = 4
     STATUS = 5
     READ = 6
+    SHORTEST_SLOT = 0x10
+    BURST = 0x11
 
 
 class ErrorCode(IntEnum):
@@ -41,6 +47,7 @@ class ErrorCode(IntEnum):
 
 
 _HELLO = struct.Struct(">BHHBBI")
+_BURST = struct.Struct(">HH")
 
 
 @dataclass(frozen=True)
@@ -66,6 +73,27 @@ class Hello:
             version = data[0] if data else "none"
             raise ValueError(f"its hello (protocol version {version}) is not that of version {VERSION}")
         return cls(*_HELLO.unpack(data)[1:])
+
+
+@dataclass(frozen=True)
+class Burst:
+    """The timing of a burst, which is the body of a BURST request."""
+
+    slot_us: int
+    duration_ms: int
+
+    @property
+    def slots(self) -> int:
+        """How many slots are played: all that begin within the duration."""
+        return math.ceil(1000 * self.duration_ms / self.slot_us)
+
+    def to_bytes(self) -> bytes:
+        return _BURST.pack(self.slot_us, self.duration_ms)
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> "Burst | None":
+        """Return the timing in a request's body, or None if the body has the wrong length."""
+        return cls(*_BURST.unpack(data)) if len(data) == _BURST.size else None
 
 
 def pattern_bytes(elements: int, bits: int) -> int:

@@ -93,7 +93,7 @@ def test_corrupted_streams_are_answered_as_by_the_model(built, target, board, co
     if target != "host":  # a real UART keeps only 64 bytes while it answers, so wait after each frame
         sent = (piece + b"\0" for piece in b"".join(sent).split(b"\0"))
     replies, latches = assert_answers_as_the_model(built(target, board), board, sent)
-    assert replies == {*Command.__members__, *ErrorCode.__members__}
+    assert replies == {*Command.__members__, *ErrorCode.__members__} - {"SHORTEST_SLOT", "BURST"}
     assert latches > count / 100
 
 

@@ -1,5 +1,6 @@
 """Driver for boards that speak the irsctl wire protocol (firmware_proto/README.md)."""
 
+import math
 from secrets import token_bytes
 
 import numpy as np
@@ -20,6 +21,7 @@ from irsctl_firmware_proto.messages import (
     REPLY,
     STAGING,
     UNASKED,
+    Burst,
     Command,
     ErrorCode,
     Hello,
@@ -32,8 +34,20 @@ class _WrongDigest(DeviceError):
     """The buffer does not hold the pattern asked for, so the board latched nothing."""
 
 
+class _UnknownCommand(DeviceError):
+    """The board's firmware is older than the command."""
+
+
+_REFUSALS: dict[int, type[DeviceError]] = {
+    ErrorCode.WRONG_DIGEST: _WrongDigest,
+    ErrorCode.UNKNOWN_COMMAND: _UnknownCommand,
+}
+
+
 class IrsctlBoard(SerialBoard):
-    """A Surface with a PatternTable."""
+    """A Surface that is also a PatternTable and a BurstPlayer."""
+
+    emulator = "irsctl_drivers.emulators.boards:IrsctlBoardEmulator"
 
     def __init__(
         self,
@@ -61,6 +75,28 @@ class IrsctlBoard(SerialBoard):
             for packed in batch:
                 if packed not in self._held:
                     self._held[packed] = self._place(packed)
+
+    def shortest_slot_s(self) -> float | None:
+        """Ask the board for its shortest slot. Returns None if its firmware plays no bursts."""
+        with self._talking():
+            try:
+                reply = self._ask(Command.SHORTEST_SLOT, b"", messages.SLOT_US_BYTES)
+            except _UnknownCommand:
+                return None
+        return int.from_bytes(reply, "big") / 1e6
+
+    def start_burst(self, slot_s: float, duration_s: float) -> None:
+        """Start a burst. The slot must be whole microseconds; the duration is rounded up to milliseconds."""
+        longest_slot_s, longest_s = messages.MAX_SLOT_US / 1e6, messages.MAX_BURST_MS / 1e3
+        if not (1e-6 <= slot_s <= longest_slot_s and math.isclose(slot_s * 1e6, round(slot_s * 1e6))):
+            raise ValueError(
+                f"The slot is {slot_s:g} s. Give whole microseconds, up to {longest_slot_s:g} s."
+            )
+        if not 0 < duration_s <= longest_s:
+            raise ValueError(f"The burst would last {duration_s:g} s. Give up to {longest_s:g} s.")
+        burst = Burst(round(slot_s * 1e6), max(1, math.ceil(round(duration_s * 1e3, 6))))
+        with self._talking():
+            self._ask(Command.BURST, burst.to_bytes())
 
     def _place(self, packed: bytes) -> int:
         """Find the pattern in the table, or upload it. Returns its buffer.
@@ -188,5 +224,7 @@ class IrsctlBoard(SerialBoard):
         name = {known.value: known.name for known in ErrorCode}.get(code, f"error {code}")
         damaged = code in (ErrorCode.BAD_FRAME, ErrorCode.WRONG_DIGEST)
         cure = "Check the cable." if damaged else "Flash this irsctl's firmware."
-        fault = _WrongDigest if code == ErrorCode.WRONG_DIGEST else DeviceError
+        if (command, code) == (Command.BURST, ErrorCode.BAD_ARGUMENT):
+            cure = "Give a longer slot."
+        fault = _REFUSALS.get(code, DeviceError)
         raise fault(f"The board on {self.address} refused {command.name}: {name}. {cure}")

@@ -49,6 +49,8 @@ def parse_reply(line: bytes) -> Reply:
 class OpenSourceRis(SerialBoard):
     """A Surface."""
 
+    emulator = "irsctl_drivers.emulators.boards:OpenSourceRisEmulator"
+
     def __init__(
         self,
         *,

@@ -1,4 +1,4 @@
-"""What the serial surface drivers share: opening, getting back in step, and keeping track of doubt."""
+"""What the serial surface drivers share: opening, resynchronising after a fault, and checking patterns."""
 
 import time
 from abc import ABC, abstractmethod
@@ -38,7 +38,7 @@ class SerialBoard(ABC):
         self._serial_number = serial_number
         self._replies: deque[bytes] = deque()  # at most those of one read from the port
         self._in_step = False  # no reply to an earlier command can still arrive
-        self._in_doubt = False  # there was a fault since the last pattern was acknowledged
+        self._pattern_unknown = False  # there was a fault since the last pattern was acknowledged
 
     @property
     def address(self) -> str:
@@ -62,11 +62,11 @@ class SerialBoard(ABC):
         packed = self._pack(states)
         with self._talking():
             self._latch(packed)
-        self._in_doubt = False
+        self._pattern_unknown = False
 
     def confirm(self) -> None:
         """Before the first `write`, the pattern to hold is the one found on opening."""
-        if self._in_doubt:
+        if self._pattern_unknown:
             raise DeviceError(f"After its fault, {self.address} may hold any pattern. Write it again.")
         with self._talking():
             self._check_held()
@@ -94,13 +94,13 @@ class SerialBoard(ABC):
 
     def _handshake(self) -> Identity:
         """A board that is only just up may garble an answer, which is no reason to give up on it."""
-        deadline = time.monotonic() + _BOOT_WAIT_S
+        deadline = time.perf_counter() + _BOOT_WAIT_S
         while True:
             self._forget_input()
             try:
                 return self._identify()
             except DeviceError as error:
-                if isinstance(error, SetupError) or not self._port.is_open or time.monotonic() > deadline:
+                if isinstance(error, SetupError) or not self._port.is_open or time.perf_counter() > deadline:
                     raise
 
     @contextmanager
@@ -112,7 +112,7 @@ class SerialBoard(ABC):
                 self._in_step = True
             yield
         except BaseException:  # Ctrl-C too leaves a reply on its way
-            self._in_step, self._in_doubt = False, True
+            self._in_step, self._pattern_unknown = False, True
             raise
 
     def _forget_input(self) -> None:
@@ -120,7 +120,7 @@ class SerialBoard(ABC):
         self._splitter.pending = b""
 
     def _replies_within(self, wait_s: float) -> Iterator[bytes]:
-        deadline = time.monotonic() + wait_s
+        deadline = time.perf_counter() + wait_s
         expired = False
         while True:
             while self._replies:
@@ -128,27 +128,27 @@ class SerialBoard(ABC):
             if expired:
                 return
             # One read always follows the deadline, in case it was this process that was held up.
-            expired = time.monotonic() > deadline
+            expired = time.perf_counter() > deadline
             self._replies.extend(self._splitter.feed(self._port.receive()))
 
     @contextmanager
     def _exchange(self, command: bytes, reply_bytes: int) -> Iterator[Iterator[bytes]]:
         """Send `command`, and give the replies that come in the time it is allowed."""
         byte_count = len(command) + reply_bytes
-        started = time.monotonic()
+        started = time.perf_counter()
         self._port.send(command)
         try:
             yield self._replies_within(self._port.time_allowed_s(byte_count))
         finally:
-            self._port.note_delay(time.monotonic() - started - self._port.wire_time_s(byte_count))
+            self._port.note_delay(time.perf_counter() - started - self._port.wire_time_s(byte_count))
 
     def _keep_calling(self, command: bytes, reply_bytes: int) -> Iterator[bytes]:
         """Repeat `command` for as long as a board may take to boot, and give all that comes back."""
         byte_count = len(command) + reply_bytes
         allowed_s = self._port.time_allowed_s(byte_count)
         interval_s = min(allowed_s, self._port.wire_time_s(byte_count) + _CALL_INTERVAL_S)
-        deadline = time.monotonic() + max(_BOOT_WAIT_S, 2 * allowed_s)
-        while time.monotonic() < deadline:
+        deadline = time.perf_counter() + max(_BOOT_WAIT_S, 2 * allowed_s)
+        while time.perf_counter() < deadline:
             self._port.send(command)
             yield from self._replies_within(interval_s)
 

@@ -22,7 +22,7 @@ else:
 _POLL_S = 0.02  # fixed, because changing pyserial's time-out reconfigures the port
 _READ_BYTES = 4096
 _REPLUG_WAIT_S = 3.0
-_MIN_PATIENCE_S, _MAX_PATIENCE_S = 0.15, 1.0
+_MIN_REPLY_WAIT_S, _MAX_REPLY_WAIT_S = 0.15, 1.0
 
 
 class SerialPort:
@@ -38,7 +38,7 @@ class SerialPort:
         self.name = name
         self.baud_rate = baud_rate
         self._timeout_s = timeout_s
-        self._patience_s = _MAX_PATIENCE_S
+        self._reply_wait_s = _MAX_REPLY_WAIT_S
         self._serial: Any = None
         self._opened_before = False
         self._usb: usb_ports.UsbPort | None = None
@@ -51,7 +51,7 @@ class SerialPort:
     def open(self) -> None:
         """Open the port. If it was open before, give a replugged board a moment to come back."""
         self.close()
-        deadline = time.monotonic() + _REPLUG_WAIT_S
+        deadline = time.perf_counter() + _REPLUG_WAIT_S
         while True:
             try:
                 self._connect(self._present_name())
@@ -61,7 +61,7 @@ class SerialPort:
             except _PORT_ERRORS as error:
                 if not self._opened_before:
                     raise SetupError(self._explain(error)) from error
-                if time.monotonic() > deadline:
+                if time.perf_counter() > deadline:
                     raise DeviceError(self._explain(error)) from error
                 time.sleep(_POLL_S)
         self._opened_before = True
@@ -92,12 +92,12 @@ class SerialPort:
 
     def time_allowed_s(self, byte_count: int) -> float:
         """How long an exchange of so many bytes, both ways together, may take."""
-        return self.wire_time_s(byte_count) + (self._timeout_s or self._patience_s)
+        return self.wire_time_s(byte_count) + (self._timeout_s or self._reply_wait_s)
 
     def note_delay(self, delay_s: float) -> None:
         """Learn from an exchange, answered or not, so a lost command costs little on a fast link."""
-        wanted_s = max(0.9 * self._patience_s, 4 * delay_s, _MIN_PATIENCE_S)
-        self._patience_s = min(wanted_s, _MAX_PATIENCE_S)
+        wanted_s = max(0.9 * self._reply_wait_s, 4 * delay_s, _MIN_REPLY_WAIT_S)
+        self._reply_wait_s = min(wanted_s, _MAX_REPLY_WAIT_S)
 
     def _present_name(self) -> str:
         if "://" in self.name:
@@ -115,9 +115,10 @@ class SerialPort:
     def _connect(self, name: str) -> None:
         port = serial.serial_for_url(name, self.baud_rate, timeout=_POLL_S, exclusive=True, do_not_open=True)
         if not name.lower().startswith("rfc2217://"):  # which refuses a write time-out
-            port.write_timeout = self.wire_time_s(_READ_BYTES) + _MAX_PATIENCE_S
+            port.write_timeout = self.wire_time_s(_READ_BYTES) + _MAX_REPLY_WAIT_S
         if sys.platform == "win32" and self._usb is not None and self._usb.ignores_dtr:
-            port.dtr = False  # an Arduino resets as DTR rises
+            # An Arduino resets as DTR rises, and RTS without DTR would hold an ESP32 in reset.
+            port.dtr = port.rts = False
         port.open()
         self._serial = port
         _keep_dtr_on_close(port)

@@ -5,24 +5,38 @@ acknowledgement, and zeros at each reboot. A board starts with zeros, already bo
 `line` holds the keywords of `SerialBoardEmulator`.
 """
 
+import random
 import re
 from collections.abc import Callable
-from typing import Any, ClassVar
+from functools import lru_cache, partial
+from typing import ClassVar, Self, Unpack
 
 import numpy as np
 from numpy.typing import NDArray
 
 from irsctl_drivers.emulators.faults import Faults
-from irsctl_drivers.emulators.serial_board import SerialBoardEmulator
+from irsctl_drivers.emulators.serial_board import LineOptions, SerialBoardEmulator
+from irsctl_drivers.emulators.site import Site
 from irsctl_firmware_proto import messages
+from irsctl_firmware_proto.cycle import burst_cycle
 from irsctl_firmware_proto.framing import DELIMITER, Splitter, decode
-from irsctl_firmware_proto.messages import Command, Hello
+from irsctl_firmware_proto.messages import Burst, Command, Hello
 from irsctl_firmware_proto.model import BoardModel
 
 OnLatch = Callable[[NDArray[np.uint8]], None]
+OnBurst = Callable[[NDArray[np.uint8], float, float], None]
+
+_CLOCK_TOLERANCE = 0.005  # of the ceramic resonator on an Arduino Uno
 
 
 class IrsctlBoardEmulator(SerialBoardEmulator):
+    """A board with the irsctl protocol. It plays bursts if it has `on_burst` and `bursts` is true.
+
+    `on_burst` gets the cycle's (slots, elements) patterns, the slot and the duration, both in true seconds:
+    the board's clock makes them longer by the fraction `clock_error`. The next request calls `on_latch`
+    with the held pattern.
+    """
+
     _DELIMITER = DELIMITER
 
     def __init__(
@@ -35,17 +49,56 @@ class IrsctlBoardEmulator(SerialBoardEmulator):
         *,
         slots: int = 32,
         serial_number: int = 1,
-        **line: Any,
+        on_burst: OnBurst | None = None,
+        bursts: bool = True,
+        shortest_slot_us: int = 100,
+        clock_error: float = 0.0,
+        **line: Unpack[LineOptions],
     ) -> None:
+        def play(burst: Burst) -> None:
+            slot_s = burst.slot_us / 1e6 * (1 + clock_error)
+            if on_burst is not None:
+                on_burst(_cycle_states(rows * columns, bits), slot_s, burst.slots * slot_s)
+
         model = BoardModel(
             Hello(rows, columns, bits, slots, serial_number),
             lambda packed: on_latch(messages.unpack(packed, rows * columns, bits)),
+            shortest_slot_us if bursts and on_burst is not None else None,
+            play,
         )
         super().__init__(model, faults, **line)
 
+    @classmethod
+    def serve_at(cls, site: Site) -> Self:
+        """Start a board whose clock is a little off, in the room of an emulated bench."""
+        return cls(
+            site.keys["rows"],
+            site.keys["columns"],
+            site.keys.get("bits", 1),
+            partial(site.room.latch, site.name),
+            site.faults,
+            on_burst=partial(site.room.play, site.name),
+            clock_error=random.Random(f"{site.seed} {site.name}").uniform(-1, 1) * _CLOCK_TOLERANCE,
+            **_line_options(site),
+        )._plugged_in_at(site)
+
     def _sets_pattern(self, command: bytes) -> bool:
         frame = decode(command)
-        return frame is not None and frame.kind in (Command.SET, Command.RECALL)
+        return frame is not None and frame.kind in (Command.SET, Command.RECALL, Command.BURST)
+
+
+def _line_options(site: Site) -> LineOptions:
+    options = LineOptions(real_time=site.real_time, baud_rate=site.keys.get("baud_rate", 115200))
+    if site.outage_s is not None:
+        options["deaf_s"] = options["reboot_s"] = options["unplugged_s"] = site.outage_s
+    return options
+
+
+@lru_cache(maxsize=4)
+def _cycle_states(elements: int, bits: int) -> NDArray[np.uint8]:
+    states = burst_cycle(elements, bits).states()
+    states.setflags(write=False)
+    return states
 
 
 class OpenSourceRisEmulator(SerialBoardEmulator):
@@ -62,9 +115,18 @@ class OpenSourceRisEmulator(SerialBoardEmulator):
         faults: Faults | None = None,
         *,
         serial_number: int = 12,
-        **line: Any,
+        **line: Unpack[LineOptions],
     ) -> None:
         super().__init__(_OpenSourceRisFirmware(rows, columns, serial_number, on_latch), faults, **line)
+
+    @classmethod
+    def serve_at(cls, site: Site) -> Self:
+        """Start a board in the room of an emulated bench."""
+        if (bits := site.keys.get("bits", 1)) != 1:
+            raise ValueError(f"an OpenSourceRIS has 1 bit, and '{site.name}' has {bits}. Use --board irsctl.")
+        on_latch = partial(site.room.latch, site.name)
+        board = cls(site.keys["rows"], site.keys["columns"], on_latch, site.faults, **_line_options(site))
+        return board._plugged_in_at(site)
 
     def _sets_pattern(self, command: bytes) -> bool:
         return command.upper().startswith(b"!0X")

@@ -4,10 +4,11 @@ import random
 import threading
 import time
 from abc import ABC, abstractmethod
-from typing import ClassVar, Protocol, Self
+from typing import ClassVar, Protocol, Self, TypedDict
 
 from irsctl_drivers.emulators.faults import Faults
 from irsctl_drivers.emulators.serial_ends import HAS_PTYS, PtyEnd, SerialEnd, SocketEnd
+from irsctl_drivers.emulators.site import Site
 from irsctl_firmware_proto.framing import Splitter
 from irsctl_firmware_proto.messages import MAX_PATTERN_BYTES
 
@@ -23,8 +24,20 @@ class Firmware(Protocol):
         """Take bytes from the host. Returns the reply, if any."""
 
 
+class LineOptions(TypedDict, total=False):
+    """The keywords of `SerialBoardEmulator`."""
+
+    deaf_s: float  # how long a boot loader ignores the line
+    reboot_s: float
+    unplugged_s: float
+    resets_on_open: bool
+    use_socket: bool
+    real_time: bool  # every byte takes its time on the wire
+    baud_rate: int
+
+
 class SerialBoardEmulator(ABC):
-    """A context manager that serves in a thread. Each fault has one chance per pattern command."""
+    """A context manager that serves in a thread. Each fault has one chance per pattern or burst command."""
 
     FAULTS: ClassVar[dict[str, str]] = {
         "board-deaf": "resets as an Arduino does on opening: deaf for 2 s, then a banner",
@@ -52,6 +65,8 @@ class SerialBoardEmulator(ABC):
         unplugged_s: float = 0.5,
         resets_on_open: bool = False,
         use_socket: bool = False,
+        real_time: bool = False,
+        baud_rate: int = 115200,
     ) -> None:
         self.bytes_received = self.bytes_sent = 0
         self._firmware = firmware
@@ -59,6 +74,7 @@ class SerialBoardEmulator(ABC):
         self._deaf_s, self._reboot_s, self._unplugged_s = deaf_s, reboot_s, unplugged_s
         self._resets_on_open = resets_on_open
         self._use_socket = use_socket or not HAS_PTYS
+        self._byte_time_s = 10 / baud_rate if real_time else 0.0  # 8N1 has ten bits a byte
         self._random = random.Random(0)
         self._commands = Splitter(self._DELIMITER, _MAX_COMMAND_BYTES)
         self._held_back = b""  # a late reply, or the banner of a board that is still booting
@@ -87,6 +103,13 @@ class SerialBoardEmulator(ABC):
     @abstractmethod
     def _sets_pattern(self, command: bytes) -> bool: ...
 
+    def _plugged_in_at(self, site: Site) -> Self:
+        """Start serving for as long as the emulation lasts, and point the surface's table at this port."""
+        site.stack.enter_context(self)
+        site.keys.pop("serial_number", None)
+        site.keys["port"] = self.port
+        return self
+
     def _serve(self) -> None:
         try:
             while not self._stopping.is_set():
@@ -96,7 +119,7 @@ class SerialBoardEmulator(ABC):
 
     def _step(self) -> None:
         data = self._end.receive(_POLL_S)
-        if self._boots_at is not None and time.monotonic() >= self._boots_at:
+        if self._boots_at is not None and time.perf_counter() >= self._boots_at:
             self._boots_at = None
             self._send(b"")
         if data is None:
@@ -104,6 +127,7 @@ class SerialBoardEmulator(ABC):
                 self._reboot(self._deaf_s)
             return
         self.bytes_received += len(data)
+        self._wait_for_wire(data)
         *ended, rest = data.split(self._DELIMITER)
         for part in ended:
             if self._boots_at is None:
@@ -150,12 +174,17 @@ class SerialBoardEmulator(ABC):
         data, self._held_back = self._held_back + data, b""
         if data:
             self.bytes_sent += len(data)
+            self._wait_for_wire(data)
             self._end.send(data)
+
+    def _wait_for_wire(self, data: bytes) -> None:
+        if data and self._byte_time_s:
+            time.sleep(len(data) * self._byte_time_s)
 
     def _reboot(self, deaf_s: float) -> None:
         self._commands.pending = b""
         self._held_back = self._firmware.reset()
-        self._boots_at = time.monotonic() + deaf_s
+        self._boots_at = time.perf_counter() + deaf_s
 
     def _replug(self) -> None:
         self._reboot(self._unplugged_s)

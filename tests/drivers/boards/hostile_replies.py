@@ -70,7 +70,8 @@ def fuzz_drivers(count, seed):
         port = driver._port = HostilePort(emulator._firmware, rng)
         patterns = list(np.random.default_rng(seed).integers(2**bits, size=(5, 256), dtype=np.uint8))
         with mock.patch(
-            "irsctl_drivers.boards.serial_board.time", SimpleNamespace(monotonic=lambda port=port: port.now_s)
+            "irsctl_drivers.boards.serial_board.time",
+            SimpleNamespace(perf_counter=lambda port=port: port.now_s),
         ):
             for turn in range(count):
                 started_s = port.now_s
