@@ -3,7 +3,8 @@
 A strategy is a generator: `seen = yield probe` asks for one pattern and is told its readings, and
 the generator's return value is the outcome. It does no I/O, reads no clock and draws only from the
 `numpy.random.Generator` it is given, so replaying a record into it rebuilds its state. It takes the
-pattern from `seen.probe`, since a record made on another machine may differ from what it asked for.
+pattern and the purpose from `seen.probe`, since a record made by another release or on another machine
+may differ from what it asked for.
 """
 
 from collections.abc import Callable, Generator
@@ -45,6 +46,7 @@ class Rig:
     frozen: Flags | None = None  # (N,) elements known to be dead or stuck
     controls_carrier: bool = False  # the bench can switch the carrier off, so "noise" probes are answered
     burst_slot_s: float | None = None  # the slot of a burst; None where "burst" probes cannot be answered
+    coherent: bool = False  # readings carry a phase that holds from one to the next
 
     @cached_property
     def sizes(self) -> tuple[int, ...]:
@@ -109,13 +111,20 @@ class Beam:
     random_mean_db: Reals  # mean power of random patterns
     stop_reason: str
     predicted_db: Reals | None = None
-    left_db: float | None = None  # how much more the strategy thinks there is to gain
+    left_db: float | None = None  # how far `states` may be below the optimum: a bound for 9 runs in 10
     links: tuple[LinkModel, ...] = ()  # one per user, or none for a method that fits no model
     reused: bool = False  # saved models were confirmed and used
     notes: tuple[str, ...] = ()  # sentences for the user
     precoder: Complexes | None = None  # (antennas, targets)
     sinr_db: Reals | None = None  # (targets,) measured
     predicted_sinr_db: Reals | None = None
+    power_error_db: Reals | None = None  # half-width of a 95% interval, as are all errors here
+    gain_db: Reals | None = None  # NaN where it could not be measured
+    gain_error_db: Reals | None = None
+    sinr_error_db: Reals | None = None
+    # Predicted rates: at the start, after the named method, and after the polish.
+    solver_rates: tuple[float, float, float] | None = None
+    fallbacks: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

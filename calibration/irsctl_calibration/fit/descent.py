@@ -71,12 +71,15 @@ class Descent:
         self._cell_basis = np.reshape(basis, (len(basis), elements.levels - 1, elements.size))
         self._rows_each = 2 if readings.coherent else 1
 
-    def cost(self, estimate: Lifted) -> float:
-        """Return minus twice the log likelihood, for choosing between estimates."""
-        fields = self._fields(estimate)
-        weight = self._weight(estimate, np.sum(np.abs(fields) ** 2, axis=1))
-        errors, _ = self._errors(fields, estimate.parameters.floor, weight)
-        return robust_cost(errors) - 2 * np.log(weight) @ np.repeat(~self.readings.censored, self._rows_each)
+    def misfit(self, estimate: Lifted) -> float:
+        """Return the mean absolute error in percent, for choosing between estimates.
+
+        The likelihood would not do: it lets a false minimum write off the few rows that hold a beam.
+        """
+        weight = np.repeat(100 / (1 + np.abs(self.readings.values)), self._rows_each)
+        return float(
+            np.abs(self._errors(self._fields(estimate), estimate.parameters.floor, weight)[0]).mean()
+        )
 
     def with_variances(self, estimate: Lifted) -> Lifted:
         """Return the estimate with the variances of noise, jitter and gains that it shows."""

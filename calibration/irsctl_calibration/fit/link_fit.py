@@ -55,7 +55,7 @@ def find_mode(
     most = max(_START_ROWS_PER_GAIN * elements.size, _FEWEST_START_ROWS)
     descent = Descent(elements, readings if count <= most else readings.take(rng.permutation(count)[:most]))
     best = min(
-        (_settled(descent, start, 3) for start in _starts(descent, rng, most_starts)), key=descent.cost
+        (_settled(descent, start, 3) for start in _starts(descent, rng, most_starts)), key=descent.misfit
     )
     if count > most:
         descent = Descent(elements, readings)
@@ -77,13 +77,6 @@ def _starts(descent: Descent, rng: np.random.Generator, most: int) -> Iterator[L
     if readings.coherent:  # the readings are linear in the gains, so there is no false minimum
         yield replace(empty, variances=replace(variances, noise=1.0))
         return
-    for _ in range(int(np.clip(_ENTRIES_OF_ALL_STARTS / readings.states.size, 1, most))):
-        channels = rng.normal(size=(size + 1, 2 * _CHANNELS)).view(complex) / np.sqrt(2 * _CHANNELS)
-        channels[:-1] *= 0.3 / np.sqrt(size)
-        estimate = empty.with_channels(channels, floor=1e-3)
-        for penalty in _PENALTIES:
-            estimate = descent.improved(estimate.principal(_CHANNELS), 60, penalty)
-        yield estimate.principal(1)
     # A sweep of beams over a noise floor: most rows show nothing, and the strongest is nearly matched.
     power = np.abs(readings.values) ** 2
     if (floor := float(np.quantile(power, 0.1))) > _FLOOR_SHARE:
@@ -91,3 +84,11 @@ def _starts(descent: Descent, rng: np.random.Generator, most: int) -> Iterator[L
         gains = pattern.conj() * np.sqrt(power.max() - floor) / size
         gains *= np.exp(0.2j * rng.normal(size=size))  # off the saddle that real gains sit on with one bit
         yield empty.with_channels(np.append(gains, 0.1)[:, None], floor=floor)
+        most = 1
+    for _ in range(int(np.clip(_ENTRIES_OF_ALL_STARTS / readings.states.size, 1, most))):
+        channels = rng.normal(size=(size + 1, 2 * _CHANNELS)).view(complex) / np.sqrt(2 * _CHANNELS)
+        channels[:-1] *= 0.3 / np.sqrt(size)
+        estimate = empty.with_channels(channels, floor=1e-3)
+        for penalty in _PENALTIES:
+            estimate = descent.improved(estimate.principal(_CHANNELS), 60, penalty)
+        yield estimate.principal(1)
