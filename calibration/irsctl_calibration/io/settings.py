@@ -1,14 +1,20 @@
 """Validation of the tables that users write, with errors that name the cure."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from typing import Any
 
 from pydantic import BaseModel, ConfigDict, model_validator
 
 
+def listed(items: Sequence[object], most: int = 12) -> str:
+    """Return the first `most` items, separated by commas, and how many more there are."""
+    more = f" and {len(items) - most:,} more" if len(items) > most else ""
+    return ", ".join(str(item)[:100] for item in items[:most]) + more
+
+
 def unknown(what: str, name: str, known: Iterable[str]) -> ValueError:
-    """The error for a `name` that is not among `known`; it offers the nearest one."""
+    """Return the error for a `name` that is not among `known`; it offers the nearest one."""
     choices = list(known)
     nearest = get_close_matches(str(name).lower(), choices, n=1, cutoff=0.5)
     hint = f"Did you mean '{nearest[0]}'? " if nearest else ""
