@@ -14,6 +14,7 @@ from typing import Literal, TypeVar
 
 import numpy as np
 
+from irsctl_calibration.model.coupling import Coupling
 from irsctl_calibration.model.link import LinkModel, reflection_table
 from irsctl_units.arrays import Complexes, Flags, Reals, States
 
@@ -30,6 +31,7 @@ class Panel:
     columns: int
     cell: Complexes  # (2**bits,) declared reflection of each state; the real cell may differ
     pitch: tuple[float, float] = (0.5, 0.5)  # across and down, in wavelengths
+    coupling: Coupling | None = None  # learned earlier, in any room
 
     @property
     def size(self) -> int:
@@ -135,6 +137,8 @@ class Learned:
     check_rms_db: Reals  # error on patterns that the fit had not seen
     random_mean_db: Reals
     notes: tuple[str, ...] = ()
+    check_error_db: Reals | None = None  # half-width of a 95% interval around `check_rms_db`
+    random_mean_error_db: Reals | None = None
 
 
 Outcome = TypeVar("Outcome")

@@ -221,8 +221,8 @@ class Parameters:
         at_zeros = unit * complex(self.field(np.zeros(elements.size, np.uint8)))
         direct = complex(at_zeros - gains @ np.array([cell[0] for cell in cells])[elements.panel])
         spread = unit * spread / sizes[elements.panel]
-        noise_power = unit**2 * noise_power
-        return LinkModel(direct, gains, cells, elements.sizes, spread, noise_power)
+        noise_power, cutoff_power = unit**2 * noise_power, (unit * cutoff) ** 2
+        return LinkModel(direct, gains, cells, elements.sizes, spread, noise_power, cutoff_power=cutoff_power)
 
 
 def _parts(elements: Elements, waves: tuple[Wave, ...]) -> Parts:
