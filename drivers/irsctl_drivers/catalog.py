@@ -16,11 +16,16 @@ _BUILT_IN = {
         "pluto": "irsctl_drivers.pluto.transmitter:PlutoTransmitter",
         "visa": "irsctl_drivers.visa.transmitter:VisaTransmitter",
     },
+    "positioner": {
+        "manual": "irsctl_drivers.positioners.manual:ManualPositioner",
+        "rotctld": "irsctl_drivers.positioners.rotctld:Rotctld",
+        "visa": "irsctl_drivers.positioners.visa:VisaPositioner",
+    },
 }
 
 
 def driver_names(kind: str) -> list[str]:
-    """The drivers for a "surface", "receiver" or "transmitter". Imports none of them."""
+    """List the drivers for a "surface", "receiver", "transmitter" or "positioner", importing none."""
     return sorted(_entries(kind))
 
 

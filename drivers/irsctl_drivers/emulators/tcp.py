@@ -2,13 +2,16 @@
 
 import contextlib
 import os
+import re
 import socket
 import threading
 import time
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from typing import Self
 
 HOST = "127.0.0.1"
+_MAX_LINE_BYTES = 4096
 _POLL_S = 0.05  # how soon the listener notices `stop` where a shutdown does not wake it
 
 
@@ -71,7 +74,7 @@ class LoopbackServer(ABC):
 
         The port stays bound meanwhile, so that no other program can take it.
         """
-        self._back_at = time.monotonic() + duration_s
+        self._back_at = time.perf_counter() + duration_s
         self._drop_clients()
 
     def pause(self, duration_s: float) -> None:
@@ -90,7 +93,7 @@ class LoopbackServer(ABC):
                 connection, _ = listener.accept()
             except OSError:
                 continue
-            if time.monotonic() < self._back_at:
+            if time.perf_counter() < self._back_at:
                 connection.close()
                 continue
             thread = threading.Thread(target=self._run_client, args=(connection,), daemon=True)
@@ -107,6 +110,14 @@ class LoopbackServer(ABC):
             with self._clients_lock:
                 del self._clients[connection]
                 connection.close()
+
+
+def lines_from(connection: socket.socket) -> Iterator[str]:
+    """Yield each line that is not blank, whether CR or LF ends it. A line without end drops the client."""
+    pending = b""
+    while len(pending) < _MAX_LINE_BYTES and (data := connection.recv(_MAX_LINE_BYTES)):
+        *lines, pending = re.split(rb"[\r\n]", pending + data)
+        yield from (line.decode("ascii", "replace").strip() for line in lines if line.strip())
 
 
 def _shut_down(connection: socket.socket) -> None:

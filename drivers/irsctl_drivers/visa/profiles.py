@@ -49,11 +49,12 @@ def load_profile(kind: str, name: str | None, setup: Sequence[str], own: Mapping
     if name is not None and name not in tables:
         guess = "".join(f" Did you mean {near!r}?" for near in get_close_matches(name, tables, n=1))
         raise ValueError(f"There is no {kind} profile {name!r}.{guess} Choose from {', '.join(tables)}.")
-    if isinstance(setup, str) or len(setup) > _MAX_SETUP_COMMANDS:
-        raise ValueError(f'setup must be a list of at most {_MAX_SETUP_COMMANDS} commands, such as ["*RST"].')
+    check_setup(setup)
     given = {key: text for key, text in own.items() if text is not None}
-    for key, text in [*given.items(), *(("setup", command) for command in setup)]:
-        _check(key, text)
+    if given.get("reply", "dbm") not in get_args(Reply):
+        raise ValueError(f"reply = {given['reply']!r} is unknown. Choose from {', '.join(get_args(Reply))}.")
+    for key, text in given.items():
+        check_command(key, text, ("frequency_hz", "power_dbm") if key == "level" else ("frequency_hz",))
     commands: dict[str, Any] = {**(tables[name] if name else {}), **given}
     return Profile(**commands, user_setup=tuple(setup))
 
@@ -61,7 +62,7 @@ def load_profile(kind: str, name: str | None, setup: Sequence[str], own: Mapping
 def fill(command: str, **values: float) -> str:
     """Put numbers in place of {frequency_hz} and the like. All other text stays as it is."""
     for name, value in values.items():
-        command = command.replace(f"{{{name}}}", f"{value:.13g}")
+        command = command.replace(f"{{{name}}}", f"{value:z.13g}")
     return command
 
 
@@ -71,23 +72,27 @@ def _tables(kind: str) -> dict[str, dict[str, Any]]:
     ]
 
 
-def _check(key: str, text: str) -> None:
+def check_setup(setup: Sequence[str], placeholders: Sequence[str] = ("frequency_hz",)) -> None:
+    """Raise ValueError unless `setup` is a list of commands that can be sent."""
+    if isinstance(setup, str) or len(setup) > _MAX_SETUP_COMMANDS:
+        raise ValueError(f'setup must be a list of at most {_MAX_SETUP_COMMANDS} commands, such as ["*RST"].')
+    for command in setup:
+        check_command("setup", command, placeholders)
+
+
+def check_command(key: str, text: str, placeholders: Sequence[str] = ("frequency_hz",)) -> None:
     """Refuse what would put replies out of step with queries, or reach the instrument garbled."""
     shown = f"{key} = {text[:60]!r}"
-    if key == "reply":
-        if text not in get_args(Reply):
-            raise ValueError(f"{shown} is unknown. Choose from {', '.join(get_args(Reply))}.")
-        return
     if not (text.isascii() and text.isprintable()) or len(text) > _MAX_COMMAND_LENGTH:
         raise ValueError(f"{shown} cannot be sent. Give one line of ASCII, {_MAX_COMMAND_LENGTH} at most.")
     bare = _QUOTED.sub("", text)
     if "'" in bare or '"' in bare:
         raise ValueError(f"{shown} has an open quote. Close it.")
-    if key.endswith("query") and text and bare.count("?") != 1:
+    if key.endswith("query") and text and bare.count("?") != 1 and (key == "query" or "?" in bare):
         raise ValueError(f"{shown} must ask one question. Give one query, such as 'FETCH?'.")
     if not key.endswith("query") and "?" in bare:
         raise ValueError(f"{shown} asks a question whose reply nothing would read. Remove the query.")
-    allowed = ["{frequency_hz}", "{power_dbm}"] if key == "level" else ["{frequency_hz}"]
-    for placeholder in re.findall(r"\{\w*\}", bare):
-        if placeholder not in allowed:
-            raise ValueError(f"{shown} has the unknown {placeholder}. Use {' or '.join(allowed)}.")
+    for name in re.findall(r"\{(\w*(?::[^{}]*)?)\}", bare):
+        if name not in placeholders:
+            cure = " or ".join(f"{{{each}}}" for each in placeholders) or "a number"
+            raise ValueError(f"{shown} has the unknown {{{name}}}. Use {cure}.")
