@@ -1,0 +1,197 @@
+"""Read the channel from a capture of a burst, with no knowledge of the carrier, the clock or the start."""
+
+from dataclasses import dataclass, replace
+from numbers import Real
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import fdtrc
+
+from irsctl_calibration.burst.carrier import Baseband, carrier_candidates, mixed_down
+from irsctl_calibration.burst.channel import ChannelFit, find_start, fit_channel
+from irsctl_calibration.burst.clock import best_stretch, slot_edges
+from irsctl_calibration.burst.errors import BurstError
+from irsctl_calibration.burst.phase import pilot_phase
+from irsctl_calibration.burst.samples import normalised
+from irsctl_calibration.burst.walsh import Design, cell_contrasts, cell_from_contrasts, design_of
+from irsctl_calibration.model.link import LinkModel
+from irsctl_firmware_proto.cycle import Cycle
+from irsctl_units.arrays import Complexes, Reals
+from irsctl_units.decibels import power_to_db
+
+MIN_SAMPLES_PER_SLOT = 4
+_LEAST_CYCLES = 0.9  # a capture of one cycle loses a little at its ends, and to the clock's error
+_LEAST_GAIN_SNR = 2.0  # a gain's power over its variance; with less, the beam would be over 1.8 dB short
+_FALSE_ALARM = 1e-12  # the chance that noise passes the F-test, for each of about 1e5 hypotheses tried
+_PILOT_ERROR = 12.0  # the pilots may miss the model by so many times the expected power
+_TRIMMED = 0.01  # share of the slots; if more do not follow the model, the rest are fitted again
+_PASSES = 3
+_NEAR_DC_TURNS = 3.0  # a carrier that turns fewer times in the capture cannot be told from a DC offset
+_HARMLESS_DC = 0.01  # of the beam's amplitude: mistaking so much costs under 0.2 dB
+
+
+@dataclass(frozen=True, eq=False)
+class DecodedBurst:
+    """What one capture shows. Powers are in the unit of |sample|^2."""
+
+    link: LinkModel  # elements in the order of the wire; its `noise_power` is that of one slot
+    slot_snr_db: float  # the power that the switching modulates, over the noise of one slot
+    misfit: float  # power that no linear model explains, as from coupling, over the power that one does
+    carrier_hz: float  # its mean frequency in the samples
+    slot_s: float  # by the receiver's clock
+    start_s: float  # where the stretch that was used begins in the capture
+    duration_s: float  # of that stretch
+    pattern_power: Reals  # (slots,) of the mean field of each of the cycle's patterns; NaN if not heard
+
+
+def decode_burst(
+    samples: ArrayLike,
+    sample_rate_hz: float,
+    slot_s: float,
+    cycle: Cycle,
+    cell: Complexes,
+    *,
+    full_scale: float | None = None,
+) -> DecodedBurst:
+    """Return the channel in a capture of `cycle`, or raise BurstError if it cannot be read with confidence.
+
+    `cell` holds the declared reflection of each state, which is refined. `full_scale` is the size of I or Q
+    at which the receiver clips, if that is known.
+    """
+    _check_timing(sample_rate_hz, slot_s)
+    cell = np.asarray(cell, complex)
+    if cell.shape != (2**cycle.bits,) or not np.isfinite(cell).all() or not cell_contrasts(cell).any():
+        raise ValueError(f"The cell must have {2**cycle.bits} finite reflections, and not all alike.")
+    if np.ndim(samples) == 1:
+        _check_length(np.size(samples) / sample_rate_hz, slot_s, cycle)
+    scaled, scale = normalised(samples, full_scale)
+    dc = complex(scaled.mean(dtype=complex))
+    scaled -= dc
+    refusals = []
+    for carrier_hz in carrier_candidates(scaled, sample_rate_hz, slot_s):
+        baseband = mixed_down(scaled, sample_rate_hz, slot_s, carrier_hz)
+        try:
+            fit, edges, carrier_hz = _decode(baseband, slot_s, design_of(cycle), cell)
+        except BurstError as refusal:
+            refusals.append(refusal)
+            continue
+        link = _link(fit, cell)
+        _check_dc(link, dc, carrier_hz * len(scaled) / sample_rate_hz)
+        modulated = link.state_variance @ (np.abs(link.gains) ** 2 + link.spread**2)
+        return DecodedBurst(
+            link=_link(fit, cell, scale),
+            slot_snr_db=float(power_to_db(modulated / fit.noise_power)),
+            misfit=fit.misfit,
+            carrier_hz=carrier_hz,
+            slot_s=float(edges[1] - edges[0]) / baseband.rate_hz,
+            start_s=float(edges[0]) / baseband.rate_hz,
+            duration_s=float(edges[-1] - edges[0]) / baseband.rate_hz,
+            pattern_power=np.abs(scale * fit.cycle_fields) ** 2,
+        )
+    raise refusals[0]
+
+
+def _decode(
+    baseband: Baseband, slot_s: float, design: Design, cell: Complexes
+) -> tuple[ChannelFit, Reals, float]:
+    """Return the fit, the edges of the slots that it rests on, and the carrier's frequency in Hz."""
+    cycle, origin = design.cycle, 0
+    for _ in range(_PASSES):
+        edges = slot_edges(baseband, slot_s, cycle.slots)
+        if len(edges) < _LEAST_CYCLES * cycle.slots:
+            raise _no_burst(cycle, slot_s)
+        halves = baseband.means(np.linspace(edges[0], edges[-1], 2 * len(edges) - 1))
+        period_s = (edges[1] - edges[0]) / baseband.rate_hz
+        baseband = baseband.retuned(np.angle(np.vdot(halves[::2], halves[1::2])) / (np.pi * period_s))
+        fields = baseband.means(edges)
+        if not fields.any():
+            raise _no_burst(cycle, slot_s)
+        fit = fit_channel(design, fields, *find_start(design, fields, pilot_phase(fields, slot_s)), cell)
+        # Before the burst, after it and beyond dropped samples, the slots do not follow the model.
+        good = best_stretch(fit.agreement)
+        lost = 1 - (good.stop - good.start) / len(fields)
+        if lost <= _TRIMMED or not _is_clear_loss(fit.agreement, good):
+            _check_fit(fit, cycle, slot_s)
+            turned_hz = (fit.phase_rad[-1] - fit.phase_rad[0]) / (2 * np.pi * (len(fields) - 1) * period_s)
+            return fit, origin + edges, float(baseband.carrier_hz + turned_hz)
+        if good.stop - good.start < _LEAST_CYCLES * cycle.slots:
+            break
+        first, last = int(edges[good.start]), int(np.ceil(edges[good.stop]))
+        baseband, origin = replace(baseband, values=baseband.values[first:last]), origin + first
+    raise _no_burst(cycle, slot_s)
+
+
+def _is_clear_loss(agreement: Reals, good: slice) -> bool:
+    """Return whether the slots outside `good` follow the model less than the others, beyond chance."""
+    inside, outside = agreement[good], np.delete(agreement, good)
+    if len(inside) < 2:
+        return True
+    return bool(inside.mean() - outside.mean() > 4 * inside.std() / np.sqrt(len(outside)))
+
+
+def _link(fit: ChannelFit, cell: Complexes, scale: float = 1.0) -> LinkModel:
+    """Return the posterior, under a Gaussian prior whose variance is the gains' mean power."""
+    shrinkage = 1 - fit.gain_variance / np.mean(np.abs(fit.gains) ** 2)
+    gains = scale * shrinkage * fit.gains
+    return LinkModel(
+        direct=complex(scale * fit.mean - cell.mean() * gains.sum()),
+        gains=gains,
+        cells=(cell_from_contrasts(cell.mean(), fit.contrasts),),
+        sizes=(len(gains),),
+        spread=np.full(len(gains), scale * np.sqrt(shrinkage * fit.gain_variance)),
+        noise_power=scale**2 * fit.noise_power,
+    )
+
+
+def _check_timing(sample_rate_hz: float, slot_s: float) -> None:
+    for name, value in (("sample rate", sample_rate_hz), ("slot", slot_s)):
+        if not (isinstance(value, Real) and 0 < value < np.inf):
+            raise ValueError(f"The {name} is {value!r}. Give a number above 0, in hertz or seconds.")
+    if sample_rate_hz * slot_s < MIN_SAMPLES_PER_SLOT * (1 - 1e-9):
+        raise ValueError(
+            f"A slot of {slot_s:g} s holds only {sample_rate_hz * slot_s:.3g} samples. Sample at "
+            f"{MIN_SAMPLES_PER_SLOT / slot_s:g} Hz or more, or play longer slots."
+        )
+
+
+def _check_length(duration_s: float, slot_s: float, cycle: Cycle) -> None:
+    if duration_s < _LEAST_CYCLES * cycle.slots * slot_s:
+        raise BurstError(
+            f"The capture is too short: it lasts {duration_s:.3g} s, and one cycle of {cycle.slots} slots takes "
+            f"{cycle.slots * slot_s:.3g} s. Record for longer, or check the slot and the sample rate."
+        )
+
+
+def _check_fit(fit: ChannelFit, cycle: Cycle, slot_s: float) -> None:
+    ratio = float(np.mean(np.abs(fit.gains) ** 2) / fit.gain_variance)
+    if not fdtrc(2 * cycle.elements, 2 * (cycle.order - cycle.elements), ratio) < _FALSE_ALARM:
+        raise _no_burst(cycle, slot_s)
+    if fit.pilot_error > _PILOT_ERROR:
+        raise BurstError(
+            "The capture holds a burst, but its pilots are not those of this surface. Check the shape and "
+            "the bits: they must be those that the board was built for."
+        )
+    if ratio < 1 + _LEAST_GAIN_SNR:
+        raise BurstError(
+            "The burst is too weak or too distorted to give the channel. Record for longer or raise the "
+            "transmit power; if that does not help, look for dropped samples or strong coupling."
+        )
+
+
+def _check_dc(link: LinkModel, dc: complex, turns: float) -> None:
+    """Refuse a carrier so near 0 Hz that the direct path was removed with the receiver's DC offset."""
+    beam = np.sqrt(link.state_variance) @ np.abs(link.gains)
+    if abs(turns) < _NEAR_DC_TURNS and abs(dc) > _HARMLESS_DC * beam:
+        raise BurstError(
+            "The carrier lies at 0 Hz in the capture, where the direct path cannot be told from the "
+            "receiver's DC offset. Tune the receiver about 100 kHz away from the carrier."
+        )
+
+
+def _no_burst(cycle: Cycle, slot_s: float) -> BurstError:
+    return BurstError(
+        f"The capture holds no burst of {cycle.elements} elements with slots of {slot_s:g} s, or none that "
+        f"runs unbroken for a whole cycle ({cycle.slots * slot_s:.3g} s). Check the shape, the bits, the slot "
+        "and the sample rate, that the carrier was on, and that no samples were dropped. A weak link needs a "
+        "longer capture."
+    )
