@@ -40,7 +40,7 @@ def received(
     noise_power: float,
     rng: np.random.Generator,
 ) -> NDArray[np.complex64]:
-    """Return the samples of a noise-free `tone`, with `noise_power` in each. The clock's error is not added."""
+    """Return the samples of a noise-free `tone`, with `noise_power` in each, and no clock error."""
     count, step_s = len(tone), 1 / sample_rate_hz
     if impairments.settling_s and count:
         kept = np.exp(-step_s / impairments.settling_s)

@@ -14,6 +14,7 @@ from irsctl_units.arrays import Complexes, Reals
 MAX_CLOCK_ERROR = 0.02  # four times a ceramic resonator's; a wider search would meet more noise peaks
 _BLOCK_SLOTS = 4  # the line is summed over so many slots before its spectrum is taken
 _PRESENT = 1 / 3  # of the line's amplitude; under a half, so that a weak burst is not cut short
+_USUAL_TANGENTIAL = 4.0  # the steps in phase over those in magnitude, in power, for a Rayleigh field
 _REFINEMENTS = 6  # each lets the stretch grow severalfold
 
 
@@ -22,7 +23,7 @@ def slot_edges(baseband: Baseband, slot_s: float, cycle_slots: int) -> Reals:
     nominal = baseband.rate_hz * slot_s
     length, block = round(nominal), round(_BLOCK_SLOTS * nominal)
     means = baseband.moving_mean(length)
-    steps = np.abs(means[length:] - means[:-length]) ** 2  # entry t is the step at the time t + length
+    steps = _squared_steps(means, length)  # entry t is the step at the time t + length
     count = len(steps) // block
     line = ((steps - steps.mean()) * phasors(-1 / nominal, len(steps)))[: count * block]
     line = line.reshape(count, block).sum(axis=1)
@@ -39,6 +40,16 @@ def slot_edges(baseband: Baseband, slot_s: float, cycle_slots: int) -> Reals:
     begin = 0 if stretch.start <= 1 else stretch.start * block + length
     end = len(baseband.values) if stretch.stop >= count - 1 else stretch.stop * block + length
     return first + period * np.arange(np.ceil((begin - first) / period), (end - first) // period + 1)
+
+
+def _squared_steps(means: Complexes, lag: int) -> Reals:
+    """Return |means[t + lag] - means[t]|^2, with less weight on steps in phase if phase noise rules them."""
+    magnitudes = np.abs(means)
+    radial = (magnitudes[lag:] - magnitudes[:-lag]) ** 2
+    tangential = np.abs(means[lag:] - means[:-lag]) ** 2 - radial
+    return (
+        radial + min(_USUAL_TANGENTIAL * radial.mean() / (abs(tangential.mean()) or 1), 1) ** 2 * tangential
+    )
 
 
 def best_stretch(scores: Reals) -> slice:

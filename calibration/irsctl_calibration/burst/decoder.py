@@ -36,7 +36,7 @@ class DecodedBurst:
 
     link: LinkModel  # elements in the order of the wire; its `noise_power` is that of one slot
     slot_snr_db: float  # the power that the switching modulates, over the noise of one slot
-    misfit: float  # power that no linear model explains, as from coupling, over the power that one does
+    misfit: float  # a lower bound on the power that is not linear, as from coupling, over that which is
     carrier_hz: float  # its mean frequency in the samples
     slot_s: float  # by the receiver's clock
     start_s: float  # where the stretch that was used begins in the capture
@@ -130,15 +130,13 @@ def _is_clear_loss(agreement: Reals, good: slice) -> bool:
 
 
 def _link(fit: ChannelFit, cell: Complexes, scale: float = 1.0) -> LinkModel:
-    """Return the posterior, under a Gaussian prior whose variance is the gains' mean power."""
-    shrinkage = 1 - fit.gain_variance / np.mean(np.abs(fit.gains) ** 2)
-    gains = scale * shrinkage * fit.gains
+    gains = scale * fit.factors.gains
     return LinkModel(
         direct=complex(scale * fit.mean - cell.mean() * gains.sum()),
         gains=gains,
-        cells=(cell_from_contrasts(cell.mean(), fit.contrasts),),
+        cells=(cell_from_contrasts(cell.mean(), fit.factors.contrasts),),
         sizes=(len(gains),),
-        spread=np.full(len(gains), scale * np.sqrt(shrinkage * fit.gain_variance)),
+        spread=np.full(len(gains), scale * np.sqrt(fit.factors.variance)),
         noise_power=scale**2 * fit.noise_power,
     )
 
@@ -157,14 +155,15 @@ def _check_timing(sample_rate_hz: float, slot_s: float) -> None:
 def _check_length(duration_s: float, slot_s: float, cycle: Cycle) -> None:
     if duration_s < _LEAST_CYCLES * cycle.slots * slot_s:
         raise BurstError(
-            f"The capture is too short: it lasts {duration_s:.3g} s, and one cycle of {cycle.slots} slots takes "
-            f"{cycle.slots * slot_s:.3g} s. Record for longer, or check the slot and the sample rate."
+            f"The capture is too short: it lasts {duration_s:.3g} s, and one cycle of {cycle.slots} slots "
+            f"takes {cycle.slots * slot_s:.3g} s. Record for longer, or check the slot and the sample rate."
         )
 
 
 def _check_fit(fit: ChannelFit, cycle: Cycle, slot_s: float) -> None:
-    ratio = float(np.mean(np.abs(fit.gains) ** 2) / fit.gain_variance)
-    if not fdtrc(2 * cycle.elements, 2 * (cycle.order - cycle.elements), ratio) < _FALSE_ALARM:
+    ratio, unknowns = fit.factors.ratio, cycle.elements + 2**cycle.bits - 2
+    unused = cycle.order - 1 - cycle.elements * (2**cycle.bits - 1)
+    if not fdtrc(2 * unknowns, unused, ratio * cycle.elements / unknowns) < _FALSE_ALARM:
         raise _no_burst(cycle, slot_s)
     if fit.pilot_error > _PILOT_ERROR:
         raise BurstError(
@@ -191,7 +190,7 @@ def _check_dc(link: LinkModel, dc: complex, turns: float) -> None:
 def _no_burst(cycle: Cycle, slot_s: float) -> BurstError:
     return BurstError(
         f"The capture holds no burst of {cycle.elements} elements with slots of {slot_s:g} s, or none that "
-        f"runs unbroken for a whole cycle ({cycle.slots * slot_s:.3g} s). Check the shape, the bits, the slot "
-        "and the sample rate, that the carrier was on, and that no samples were dropped. A weak link needs a "
-        "longer capture."
+        f"runs unbroken for a whole cycle ({cycle.slots * slot_s:.3g} s). Check the shape, the bits, the "
+        "slot and the sample rate, that the carrier was on, and that no samples were dropped. A weak link "
+        "needs a longer capture."
     )

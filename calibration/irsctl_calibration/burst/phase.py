@@ -99,7 +99,7 @@ def tracked(fields: Complexes, expected: Complexes, phase_rad: Reals, window: fl
     weighted = weights * (phase_rad - trend) + error
     tracks = [
         PhaseTrack(trend + smoothed_without_own(weighted, weights, each), each)
-        for each in (_WINDOWS[_WINDOWS < 3 * len(fields)] if window is None else [window])
+        for each in (_WINDOWS[3 * len(fields) > _WINDOWS] if window is None else [window])
     ]
     if len(tracks) == 1:
         return tracks[0]

@@ -44,6 +44,7 @@ class Design:
 
     cycle: Cycle
     columns: NDArray[np.intp]  # (N, contrasts)
+    unused: NDArray[np.intp]  # the other columns, without that of the mean
     signs: Reals  # (N, contrasts)
     pilot_signs: Reals  # (pilots, N, contrasts)
     templates: NDArray[np.complex64]  # (contrasts, some elements, slots) conjugate spectra of their signs
@@ -56,13 +57,16 @@ class Design:
         rows = self.cycle.rows
         return np.where(rows == NO_ROW, pilots[self.cycle.pilots], walsh_transform(spectrum)[rows])
 
-    def fitted(self, fields: Complexes) -> tuple[complex, Complexes]:
-        """Return the mean and the (N, contrasts) coefficients that best fit the data among (slots,) fields."""
+    def fitted(self, fields: Complexes) -> tuple[complex, Complexes, Complexes]:
+        """Return the mean and the (N, contrasts) coefficients that best fit the data slots' fields.
+
+        The third result holds the coefficients that no element uses: they show the noise and the misfit.
+        """
         is_data = self.cycle.rows != NO_ROW
         by_row = np.empty(self.cycle.order, complex)
         by_row[self.cycle.rows[is_data]] = fields[is_data]
         spectrum = walsh_transform(by_row) / self.cycle.order
-        return complex(spectrum[0]), spectrum[self.columns] * self.signs
+        return complex(spectrum[0]), spectrum[self.columns] * self.signs, spectrum[self.unused]
 
     def start_scores(self, fields: Complexes) -> Reals:
         """Return, for each slot of the cycle, how well (slots,) fields fit if they begin with that slot.
@@ -94,7 +98,8 @@ def design_of(cycle: Cycle) -> Design:
     for template, column, sign in zip(templates, columns[chosen].T, signs[chosen].T, strict=True):
         played = sign[:, None] * _sign(column[:, None] & cycle.rows) * (cycle.rows != NO_ROW)
         template[:] = fft.fft(played.astype(np.float32)).conj()
-    return Design(cycle, columns, signs, _sign(cycle.pilot_states[:, :, None] & contrasts), templates)
+    unused = np.setdiff1d(np.arange(1, cycle.order), columns)
+    return Design(cycle, columns, unused, signs, _sign(cycle.pilot_states[:, :, None] & contrasts), templates)
 
 
 def _sign(bits: NDArray[np.integer]) -> Reals:
