@@ -1,3 +1,5 @@
+"""`irsctl apply`"""
+
 from typing import Annotated
 
 import typer
@@ -5,11 +7,13 @@ import typer
 from irsctl.cli._command import Output
 from irsctl.cli._options import BenchFile, Surface
 
-_PATTERN = 'Hex digits; a file (hex, CSV grid, .npy, .npz, .mat); a run\'s name or folder; or "zeros".'
+_PATTERN = 'Hex digits; a file of one or more patterns; a run\'s number, name or folder; or "zeros".'
+_PICK = "Which pattern of a list or codebook: its number, its label, or as in azimuth=30."
 
 
 def apply(
     pattern: Annotated[str, typer.Argument(metavar="PATTERN", help=_PATTERN)],
+    pick: Annotated[str | None, typer.Option(metavar="LABEL", help=_PICK)] = None,
     bench: BenchFile = None,
     surface: Surface = None,
 ) -> Output:
@@ -20,8 +24,10 @@ def apply(
     from irsctl.cli._summaries import drawn, heading
     from irsctl.config.file import load_bench
     from irsctl.jobs.manual import apply_patterns
-    from irsctl.jobs.pattern_source import named_patterns
+    from irsctl.jobs.pattern_source import chosen_pattern
 
     loaded = load_bench(bench)
-    summary = apply_patterns(loaded, named_patterns(pattern, loaded.layout, surface))
-    return Output(summary, [*heading(summary), "On the board, and confirmed by it:", *drawn(summary)])
+    patterns, label = chosen_pattern(pattern, loaded.layout, surface, pick)
+    summary = apply_patterns(loaded, patterns) | {"label": label}
+    which = "On the board" if label is None else f"Pattern '{label}' is on the board"
+    return Output(summary, [*heading(summary), f"{which}, and confirmed by it:", *drawn(summary)])

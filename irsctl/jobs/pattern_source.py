@@ -1,16 +1,20 @@
-"""The patterns that a user may name: "zeros", hex, a file, or an earlier run's result."""
+"""The patterns that a user may name: "zeros", hex, a file, a codebook, or an earlier run's result."""
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from irsctl.config.layout import Layout, Mounted
-from irsctl.runs.reader import read_run
+from irsctl.runs.reader import RECORD, read_run
 from irsctl.runs.store import find_run, run_folders
-from irsctl_calibration.io.patterns import read_pattern
-from irsctl_calibration.io.settings import unknown
+from irsctl_calibration.io.array_files import is_array_file
+from irsctl_calibration.io.patterns import hex_length, read_pattern
+from irsctl_calibration.io.settings import listed, unknown
+from irsctl_calibration.logs.codebooks import Codebook, read_codebook
+from irsctl_calibration.logs.log import LoggedSurface
 from irsctl_units.arrays import States
 
 
@@ -45,14 +49,82 @@ def _of_run(folder: Path, surfaces: Sequence[Mounted]) -> dict[str, States]:
     return {surface.name: np.array(saved[surface.name], dtype=np.uint8) for surface in surfaces}
 
 
-def named_patterns(source: str, layout: Layout, surface_name: str | None = None) -> dict[str, States]:
-    """Patterns by surface. Only "zeros" and a run stand for several surfaces at once."""
-    surfaces = chosen_surfaces(layout, surface_name)
+def _is_file(source: str) -> bool:
+    return os.path.isfile(source)  # noqa: PTH113 - Path.is_file raises for a name as long as a pattern
+
+
+def _is_run(source: str, surfaces: Sequence[Mounted]) -> bool:
+    """Return whether `source` is a run's folder, record, name or number, and so not a pattern in hex."""
+    if source.isdecimal() and not _is_file(source):
+        return (
+            all(len(source) != hex_length(s.shape[0] * s.shape[1], s.bits) for s in surfaces)
+            and len(source) < 8
+        )
+    is_folder = os.path.isdir(source)  # noqa: PTH112
+    return is_folder or Path(source).name == RECORD or source in (folder.name for folder in run_folders())
+
+
+def _of_all_surfaces(source: str, surfaces: Sequence[Mounted]) -> dict[str, States] | None:
+    """Return the patterns of "zeros" or of a run, which stand for several surfaces at once; else None."""
     if source == "zeros":
         return {surface.name: np.zeros(surface.shape, dtype=np.uint8) for surface in surfaces}
-    if os.path.isdir(source) or source in (folder.name for folder in run_folders()):  # noqa: PTH112 - long hex is no error
-        return _of_run(find_run(source), surfaces)
+    return _of_run(find_run(source), surfaces) if _is_run(source, surfaces) else None
+
+
+def _codebook(source: str, surface: Mounted) -> Codebook:
+    if _is_file(source):
+        return read_codebook(Path(source), LoggedSurface(surface.name, surface.shape, surface.bits))
+    return Codebook(source, read_pattern(source, surface.shape, surface.bits).reshape(1, -1))
+
+
+def _wired(states: States, surface: Mounted) -> States:
+    """Return (rows, columns) states, after checking that they split no ganged block."""
+    pattern = states.reshape(surface.shape)
+    surface.wiring.reduce(pattern)
+    return pattern
+
+
+def chosen_pattern(
+    source: str, layout: Layout, surface_name: str | None = None, pick: str | None = None
+) -> tuple[dict[str, States], str | None]:
+    """Return one pattern for each surface, and its label if `pick` chose it from a list."""
+    if pick is not None and not _is_file(source):
+        raise ValueError(f"--pick chooses from a file of patterns, and there is no file {source[:80]}.")
+    if whole := _of_all_surfaces(source, chosen_surfaces(layout, surface_name)):
+        return whole, None
     surface = one_surface(layout, surface_name)
-    pattern = read_pattern(source, surface.shape, surface.bits)
-    surface.wiring.reduce(pattern)  # refuses a pattern that splits a ganged block
-    return {surface.name: pattern}
+    best = None
+    if pick is None and is_array_file(Path(source)):
+        with suppress(ValueError):  # an exported run holds its best pattern beside all the others
+            best = read_pattern(source, surface.shape, surface.bits)
+    book = _codebook(source, surface) if best is None else Codebook(source, best.reshape(1, -1))
+    if pick is None and len(book) > 1:
+        raise ValueError(
+            f"{source} holds {len(book):,} patterns: {listed([repr(text) for text in book.labels()], 4)}. "
+            f"Choose one by its number or label, as in `irsctl apply {source} --pick {book.numbers()[0]}`, "
+            f"or measure them all with `irsctl scan {source}`."
+        )
+    row = 0 if pick is None else book.pick(pick)
+    return {surface.name: _wired(book.states[row], surface)}, None if pick is None else book.labels()[row]
+
+
+def named_patterns(source: str, layout: Layout, surface_name: str | None = None) -> dict[str, States]:
+    """Return one pattern for each surface. Only "zeros" and a run stand for several surfaces at once."""
+    return chosen_pattern(source, layout, surface_name)[0]
+
+
+def named_pattern_list(
+    source: str, layout: Layout, surface_name: str | None = None
+) -> tuple[dict[str, States], list[str]]:
+    """Return (M, rows, columns) patterns for each surface, and their M labels."""
+    if whole := _of_all_surfaces(source, chosen_surfaces(layout, surface_name)):
+        return {name: states[None] for name, states in whole.items()}, [Path(source).name]
+    surface = one_surface(layout, surface_name)
+    book = _codebook(source, surface)
+    labels = book.labels() if len(book) > 1 or book.columns else [Path(source).name]
+    for states, label in zip(book.states, labels, strict=True):
+        try:
+            _wired(states, surface)
+        except ValueError as error:
+            raise ValueError(f"pattern {label}: {error}") from None
+    return {surface.name: book.states.reshape(-1, *surface.shape)}, labels

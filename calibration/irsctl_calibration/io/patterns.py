@@ -1,18 +1,18 @@
 """Patterns as hex text and in files. The top-left element is the most significant, row by row."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from irsctl_calibration.io.array_files import ARRAY_SUFFIXES, load_arrays, save_arrays
-from irsctl_calibration.io.atomic import save_text
+from irsctl_calibration.io.array_files import ARRAY_SUFFIXES, is_array_file, load_arrays, save_arrays
+from irsctl_calibration.io.atomic import check_destination, save_text
 from irsctl_calibration.io.csv_writer import write_csv
 from irsctl_calibration.io.text import read_text
-from irsctl_units.arrays import States
+from irsctl_units.arrays import Reals, States
 
 MAX_ELEMENTS = 65_536
 MAX_BITS = 8
@@ -26,7 +26,7 @@ _COMMENT = re.compile(r"\s*(?:%|//|```|[#!](?!0[xX]))")
 
 
 def parse_shape(text: str) -> tuple[int, int]:
-    """Rows and columns from `16x16`. A single number is one row."""
+    """Return rows and columns from `16x16`. A single number is one row."""
     match = re.fullmatch(r"(?:(\d{1,9})\s*[x\u00d7*,]\s*)?(\d{1,9})", text.strip().lower())
     rows, columns = (int(match[1] or 1), int(match[2])) if match else (0, 0)
     if not 0 < rows * columns <= MAX_ELEMENTS:
@@ -42,7 +42,7 @@ def hex_length(size: int, bits: int) -> int:
 
 
 def hex_digits(text: str) -> str | None:
-    """The digits of `0x..`, `!0X..`, `#0X..` or bare hex; None for any other text."""
+    """Return the digits of `0x..`, `!0X..`, `#0X..` or bare hex; None for any other text."""
     digits = _PREFIX.sub("", text.strip(), count=1)
     if not _HEX.fullmatch(digits):
         digits = re.sub(r"[\s_]", "", digits)
@@ -50,12 +50,12 @@ def hex_digits(text: str) -> str | None:
 
 
 def is_rounded(text: str) -> bool:
-    """Whether a spreadsheet took the pattern for a number, as in `1.1E+63`."""
+    """Return whether a spreadsheet took the pattern for a number, as in `1.1E+63`."""
     return _ROUNDED.fullmatch(text.strip()) is not None
 
 
 def pattern_to_hex(states: ArrayLike, bits: int) -> str:
-    """`0x...`: the states as one number, with `bits` bits for each element."""
+    """Return `0x` and the states as one hex number, with `bits` bits for each element."""
     flat = np.asarray(states, dtype=np.uint8).ravel()
     if flat.max() >> bits:
         raise ValueError(f"state {flat.max()} does not fit in {bits} bit(s). Use 0 to {2**bits - 1}.")
@@ -65,7 +65,7 @@ def pattern_to_hex(states: ArrayLike, bits: int) -> str:
 
 
 def states_from_bytes(packed: bytes, size: int, bits: int) -> States:
-    """(M, size) states from M big-endian numbers, each of the fewest whole bytes that hold a pattern."""
+    """Return (M, size) states from M big-endian numbers, each in the fewest whole bytes that hold it."""
     rows = np.frombuffer(packed, dtype=np.uint8).reshape(-1, -(-size * bits // 8))
     planes = np.unpackbits(rows, axis=1)[:, -size * bits :]
     states = planes[:, ::bits].copy()
@@ -76,7 +76,7 @@ def states_from_bytes(packed: bytes, size: int, bits: int) -> States:
 
 
 def bytes_from_hex(text: str, size: int, bits: int) -> bytes:
-    """One pattern for `states_from_bytes`, after checking that it has the right size."""
+    """Return the bytes of one pattern for `states_from_bytes`, after checking that it has the right size."""
     digits, length = hex_digits(text), hex_length(size, bits)
     if digits is None:
         if is_rounded(text):
@@ -98,12 +98,12 @@ def bytes_from_hex(text: str, size: int, bits: int) -> bytes:
 
 
 def pattern_from_hex(text: str, size: int, bits: int) -> States:
-    """(size,) states; the inverse of `pattern_to_hex`."""
+    """Return (size,) states; the inverse of `pattern_to_hex`."""
     return states_from_bytes(bytes_from_hex(text, size, bits), size, bits)[0]
 
 
 def as_states(values: NDArray[Any], bits: int, source: object) -> States:
-    """`values` as states, after checking that each one is a whole number that fits in `bits`."""
+    """Return `values` as states, after checking that each one is a whole number that fits in `bits`."""
     if values.dtype.kind not in "biuf":
         raise ValueError(
             f"{source} holds {values.dtype.name} values. Give state numbers, 0 to {2**bits - 1}."
@@ -119,12 +119,17 @@ def as_states(values: NDArray[Any], bits: int, source: object) -> States:
     return values.astype(np.uint8, copy=False)
 
 
-def _content_lines(path: Path) -> list[tuple[int, str]]:
-    lines = enumerate(read_text(path, PATTERN_LIMIT_BYTES).split("\n"), start=1)
-    return [(number, line) for number, line in lines if line.strip(' \t,;"') and not _COMMENT.match(line)]
+def content_lines(lines: Iterable[str]) -> list[tuple[int, str]]:
+    """Return the lines that are neither empty nor comments, each with its number."""
+    return [(n, line) for n, line in enumerate(lines, 1) if line.strip(' \t,;"') and not _COMMENT.match(line)]
 
 
-def _numbers(line: str) -> list[float] | None:
+def _file_lines(path: Path) -> list[tuple[int, str]]:
+    return content_lines(read_text(path, PATTERN_LIMIT_BYTES).split("\n"))
+
+
+def numbers_in(line: str) -> list[float] | None:
+    """Return the numbers of a line that holds nothing else; otherwise None."""
     separators = r"[;\s]+" if re.search(r"\d[\"\s]*[;\t][\"\s]*\d", line) else r"[,;\s]+"
     cells = re.split(separators, re.sub(r"[\"'\[\]]", "", line))
     try:
@@ -133,11 +138,12 @@ def _numbers(line: str) -> list[float] | None:
         return None
 
 
-def _text_grid(path: Path, width: int) -> NDArray[Any]:
+def text_grid(path: Path, lines: Iterable[tuple[int, str]], width: int) -> Reals:
+    """Return the numbers in the numbered `lines` of a file, which must form rows of one length."""
     rows: list[list[float]] = []
-    for number, line in _content_lines(path):
+    for number, line in lines:
         is_unspaced = len(line.strip()) == width > 2 and line.strip().isdecimal()  # one digit an element
-        row = _numbers(" ".join(line) if is_unspaced else line)
+        row = numbers_in(" ".join(line) if is_unspaced else line)
         # Text above the grid is a title, unless it is a row with one cell spoilt.
         if row is None and (rows or len(re.findall(r"(?<![\w.])\d+(?![\w.])", line)) >= width - 1 > 3):
             raise ValueError(f"{path}, line {number}: {line[:40]!r} is not a row of numbers. Correct it.")
@@ -162,8 +168,8 @@ def _array_grid(path: Path) -> NDArray[Any]:
 
 
 def read_grid(path: Path, shape: tuple[int, int]) -> NDArray[np.int64]:
-    """`shape` whole numbers from a text grid or an array file. A single row or column is folded."""
-    grid = _array_grid(path) if path.suffix.lower() in ARRAY_SUFFIXES else _text_grid(path, shape[1])
+    """Return a grid of whole numbers from a text or array file. A single row or column is folded."""
+    grid = _array_grid(path) if is_array_file(path) else text_grid(path, _file_lines(path), shape[1])
     if grid.dtype.kind not in "biuf" or not np.all((np.abs(grid) < 2**31) & (grid == np.round(grid * 1.0))):
         raise ValueError(f"{path} holds values other than whole numbers. Use numbers counted from 0.")
     if grid.squeeze().shape != shape and (grid.squeeze().ndim > 1 or grid.size != shape[0] * shape[1]):
@@ -176,9 +182,9 @@ def read_grid(path: Path, shape: tuple[int, int]) -> NDArray[np.int64]:
 
 
 def _hex_in_file(path: Path, size: int, bits: int) -> str | None:
-    """The hex text of a file that is not a grid. It may run over several lines, below a title."""
-    lines = [line.strip(' \t,;"') for _, line in _content_lines(path)]
-    while lines and hex_digits(lines[0]) is None and _numbers(lines[0]) is None:
+    """Return the hex text of a file that is not a grid. It may run over several lines, below a title."""
+    lines = [line.strip(' \t,;"') for _, line in _file_lines(path)]
+    while lines and hex_digits(lines[0]) is None and numbers_in(lines[0]) is None:
         del lines[0]
     if len(lines) == 1 and is_rounded(lines[0]):
         return lines[0]
@@ -195,7 +201,7 @@ def _hex_in_file(path: Path, size: int, bits: int) -> str | None:
 
 
 def read_pattern(source: str, shape: tuple[int, int], bits: int) -> States:
-    """(rows, columns) states from hex digits, or from a file: hex text, a CSV grid, .npy, .npz or .mat."""
+    """Return (rows, columns) states from hex digits, or from a file of hex text, a grid or an array."""
     size = shape[0] * shape[1]
     digits = hex_digits(source)
     is_literal = digits is not None and (len(digits) >= hex_length(size, bits) or not Path(source).exists())
@@ -204,7 +210,7 @@ def read_pattern(source: str, shape: tuple[int, int], bits: int) -> States:
     path = Path(source)
     if not path.exists():
         raise ValueError(f"there is no file {source}. Give a pattern file, or 0x and hex digits.")
-    text = None if path.suffix.lower() in ARRAY_SUFFIXES else _hex_in_file(path, size, bits)
+    text = None if is_array_file(path) else _hex_in_file(path, size, bits)
     if text is None:
         return as_states(read_grid(path, shape), bits, path)
     try:
@@ -217,8 +223,7 @@ def check_pattern_path(path: Path) -> None:
     """Refuse, before any long work, a name that `write_pattern` would refuse."""
     if path.suffix.lower() not in (".hex", ".txt", ".csv", *ARRAY_SUFFIXES):
         raise ValueError(f"cannot save a pattern as {path.name}. Use .hex, .txt, .csv, .npy, .npz or .mat.")
-    if not path.parent.is_dir():
-        raise ValueError(f"cannot save {path}: there is no folder {path.parent}. Create it first.")
+    check_destination(path)
 
 
 def write_pattern(path: Path, states: States, bits: int) -> None:
@@ -233,14 +238,19 @@ def write_pattern(path: Path, states: States, bits: int) -> None:
         save_text(path, pattern_to_hex(grid, bits) + "\n")
 
 
+def check_codebook_path(path: Path) -> None:
+    """Refuse, before any long work, a name that `write_codebook` would refuse."""
+    if path.suffix.lower() not in (".csv", ".npz", ".mat"):
+        raise ValueError(f"cannot save a codebook as {path.name}. End the name in .csv, .npz or .mat.")
+
+
 def write_codebook(path: Path, patterns: States, bits: int, labels: Mapping[str, ArrayLike]) -> None:
     """Save (M, rows, columns) patterns as .csv, .npz or .mat, with (M,) values under each label."""
+    check_codebook_path(path)
     columns = {name: np.asarray(values) for name, values in labels.items()}
     if path.suffix.lower() in (".npz", ".mat"):
         save_arrays(path, {"format_version": CODEBOOK_VERSION, "states": patterns, "bits": bits, **columns})
-    elif path.suffix.lower() == ".csv":
+    else:
         texts = [pattern_to_hex(pattern, bits) for pattern in patterns]
         rows = zip(range(len(texts)), *(values.tolist() for values in columns.values()), texts, strict=True)
         write_csv(path, ["index", *columns, "pattern"], rows)
-    else:
-        raise ValueError(f"cannot save a codebook as {path.name}. End the name in .csv, .npz or .mat.")

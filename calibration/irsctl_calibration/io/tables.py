@@ -20,12 +20,14 @@ TABLE_LIMIT_BYTES = 256 * 2**20
 MAX_ROWS = 1_000_000
 MAX_LINE_LENGTH = 2**20
 
-_SEPARATORS = ("\t", ";", ",", "|", " ")
+SEPARATORS = ("\t", ";", ",", "|", " ")
 _LINES_ABOVE_HEADER = 500
 _LINES_IN_A_CELL = 20
 _ROWS_TRIED = 50
 _COMMENT = re.compile(r'\s*"?(?:%|//|```|[#!](?!0[xX]|[0-9a-fA-F]{16}))')
 _SPACED_CELL = re.compile(r'"[^"]*"|\S+(?: [\[(][^\])]*[\])])?')
+_BRACKETED = re.compile(r"\[[^\[\]]*\]|\([^()]*\)")
+_PATTERN = re.compile(r"[!#]?0[xX][0-9a-fA-F]+|[0-9a-fA-F]{8,}|\[[\d\s,;.\[\]]+\]")
 
 Recogniser = Callable[[Sequence[Heading]], bool]
 
@@ -38,18 +40,29 @@ class Table:
     rows: list[list[str]]  # without empty cells at the end
     lines: list[int]  # of each row, counted from 1
     separator: str
+    counted_in: str = "line"  # what `lines` count
+
+    @property
+    def width(self) -> int:
+        return max(len(self.headings), max(map(len, self.rows), default=0))
 
     def error(self, line: int, message: str) -> ValueError:
-        return ValueError(f"{self.path}, line {line}: {message}")
+        return ValueError(f"{self.path}, {self.counted_in} {line}: {message}")
+
+    def name(self, column: int) -> str:
+        """Return what a user may type for a column: its heading, or else its number counted from 1."""
+        text = self.headings[column].text if column < len(self.headings) else ""
+        is_unique = [heading.text for heading in self.headings].count(text) == 1
+        return text if text and is_unique else str(column + 1)
 
     def find(self, name: str) -> int:
-        """Index of the column that a user gave by its heading, or by its number counted from 1."""
+        """Return the index of the column that a user gave by its heading, or by its number counted from 1."""
         found = [index for index, heading in enumerate(self.headings) if heading.text == name] or [
             index for index, heading in enumerate(self.headings) if heading.matches(name)
         ]
         if len(found) == 1:
             return found[0]
-        width = max(len(self.headings), *map(len, self.rows))
+        width = self.width
         if name.isdecimal() and 1 <= int(name) <= width:
             return int(name) - 1
         if found or name.isdecimal() or not self.headings:
@@ -64,14 +77,14 @@ class Table:
         return [row[column] if column < len(row) else "" for row in self.rows]
 
     def quantities(self, column: int) -> tuple[Reals, list[str]]:
-        """(rows,) numbers, NaN where a cell holds none, and the unit in each cell or else its heading."""
+        """Return (rows,) numbers, NaN where there is none, and each one's unit, or else the heading's."""
         self._check_not_split(column)
         unit = self.headings[column].unit if column < len(self.headings) else ""
         parsed = [quantity(cell) for cell in self.cells(column)]
         return np.array([value for value, _ in parsed]), [own or unit for _, own in parsed]
 
     def _check_not_split(self, column: int) -> None:
-        """Between commas, an unquoted -47,89 would be read as -47."""
+        """Refuse unquoted decimal commas between commas, since -47,89 would be read as -47."""
         if self.separator != "," or not self.headings:
             return
         for line, row in zip(self.lines, self.rows, strict=True):
@@ -90,9 +103,13 @@ def _unwrapped(cell: str) -> str:
     return unguarded(cell)
 
 
-def _split(line: str, separator: str) -> list[str]:
+def split_cells(line: str, separator: str) -> list[str]:
+    """Return a line's cells, without empty ones at the end. Quotes and brackets keep a cell together."""
     if separator == " ":
         cells = [cell.strip('"') for cell in _SPACED_CELL.findall(line)]
+    elif '"' not in line and ("[" in line or "(" in line):
+        masked = _BRACKETED.sub(lambda match: match[0].replace(separator, "\0"), line)
+        cells = [_unwrapped(cell.replace("\0", separator)) for cell in masked.split(separator)]
     elif '"' not in line and "'" not in line:
         cells = [cell.strip() for cell in line.split(separator)]
     else:
@@ -106,36 +123,56 @@ def _split(line: str, separator: str) -> list[str]:
     return cells
 
 
+def _is_datum(cell: str) -> bool:
+    return is_number(cell) or _PATTERN.fullmatch(cell) is not None
+
+
 def _is_blank(line: str) -> bool:
     return not line.strip(' \t,;|"\u00a0')
 
 
 def _content(lines: list[str], start: int) -> Iterator[int]:
-    """Indices of the lines from `start` on that are neither empty nor comments."""
+    """Yield the indices of the lines from `start` on that are neither empty nor comments."""
     return (n for n in range(start, len(lines)) if not _is_blank(lines[n]) and not _COMMENT.match(lines[n]))
 
 
-def _headings(line: str, separator: str) -> tuple[Heading, ...]:
+def split_headings(line: str, separator: str) -> tuple[Heading, ...]:
     # numpy.savetxt writes the header as a comment, while "#" alone heads a column of row numbers.
     uncommented = re.sub(r"^\s*(?:[#%!]+|//) *(?=[\w\"])", "", line)
-    return tuple(Heading.parse(cell) for cell in _split(uncommented, separator))
+    return tuple(Heading.parse(cell) for cell in split_cells(uncommented, separator))
+
+
+def _likeliest_first(separators: Sequence[str], lines: Sequence[str]) -> list[str]:
+    """Order separators by how few cells they leave with another one inside, then by the data they find.
+
+    Spaces come last, since they also stand inside cells.
+    """
+
+    def misfit(separator: str) -> tuple[bool, int, int]:
+        cells = [cell for line in lines[:_ROWS_TRIED] for cell in split_cells(line, separator)]
+        text = [cell for cell in cells if not _is_datum(cell)]
+        unsplit = sum(any(mark in cell for mark in SEPARATORS[:-1]) for cell in text)
+        return separator == " ", unsplit, len(text) - len(cells)
+
+    return sorted(separators, key=misfit) if len(separators) > 1 else list(separators)
 
 
 def _named_header(lines: list[str], recognises: Recogniser) -> tuple[int, str] | None:
-    """The first line that names the wanted columns and has data below it, and its separator."""
+    """Return the first line that names the wanted columns and has data below it, and its separator."""
 
     def separators(index: int) -> list[str]:
         line = lines[index]
-        return [mark for mark in _SEPARATORS if mark in line and recognises(_headings(line, mark))]
+        found = [mark for mark in SEPARATORS if mark in line and recognises(split_headings(line, mark))]
+        return _likeliest_first(found, [lines[n] for n in islice(_content(lines, index + 1), _ROWS_TRIED)])
 
     loose = None
     for index in range(min(len(lines), _LINES_ABOVE_HEADER)):
         for separator in separators(index):
-            width = len(_headings(lines[index], separator))
+            width = len(split_headings(lines[index], separator))
             # A title may use the same words, but the real header then follows before any row of its width.
             below = takewhile(lambda n: not separators(n), islice(_content(lines, index + 1), _ROWS_TRIED))
-            rows = (_split(lines[n], separator) for n in below)
-            widths = [len(row) for row in rows if len(row) > 1 and any(map(is_number, row))]
+            rows = (split_cells(lines[n], separator) for n in below)
+            widths = [len(row) for row in rows if len(row) > 1 and any(map(_is_datum, row))]
             if width in widths:
                 return index, separator
             if widths and loose is None:
@@ -144,16 +181,16 @@ def _named_header(lines: list[str], recognises: Recogniser) -> tuple[int, str] |
 
 
 def _layout(lines: list[str], path: Path) -> tuple[int | None, int, str]:
-    """Header (if any), first row and separator of a table whose columns are not known by name."""
+    """Return the header (if any), first row and separator of a table with no known headings."""
     sample = list(islice(_content(lines, 0), _LINES_ABOVE_HEADER))
-    for separator in _SEPARATORS:
-        rows = {index: _split(lines[index], separator) for index in sample}
+    for separator in _likeliest_first(SEPARATORS, [lines[index] for index in sample[-_ROWS_TRIED:]]):
+        rows = {index: split_cells(lines[index], separator) for index in sample}
         data = {index: len(row) for index, row in rows.items() if len(row) > 1 and any(map(is_number, row))}
         if 2 * len(data) >= len(sample) > 0:
             width = Counter(data.values()).most_common(1)[0][0]
             first = next(index for index, cells in data.items() if cells == width)
             above = next((n for n in reversed(range(first)) if not _is_blank(lines[n])), None)
-            is_header = above is not None and len(_headings(lines[above], separator)) == width
+            is_header = above is not None and len(split_headings(lines[above], separator)) == width
             return (above if is_header else None), first, separator
     raise ValueError(
         f"{path} holds no table of numbers. Give a header and rows, separated by , or ; or tabs."
@@ -165,18 +202,18 @@ def _rows(lines: list[str], start: int, separator: str, width: int) -> Iterator[
     for index in _content(lines, start):
         if index < taken:
             continue
-        row = _split(lines[index], separator)
+        row = split_cells(lines[index], separator)
         if lines[index].count('"') % 2:
             # A quoted note may run over lines. A stray quote must not swallow the rows after it.
             ends = range(index + 1, min(index + _LINES_IN_A_CELL, len(lines)))
             end = next((n for n in ends if '"' in lines[n]), index)
-            joined = _split(" ".join(lines[index : end + 1]), separator)
-            if len(joined) == width and len(_split(lines[end].replace('"', ""), separator)) < width:
+            joined = split_cells(" ".join(lines[index : end + 1]), separator)
+            if len(joined) == width and len(split_cells(lines[end].replace('"', ""), separator)) < width:
                 row, taken = joined, end + 1
         yield index + 1, row
 
 
-def _read_lines(path: Path) -> list[str]:
+def read_lines(path: Path) -> list[str]:
     text = read_text(path, TABLE_LIMIT_BYTES)
     if text.count("\n") > MAX_ROWS + _LINES_ABOVE_HEADER:
         raise ValueError(f"{path} has more than the limit of {MAX_ROWS:,} rows. Split it.")
@@ -190,10 +227,10 @@ def _read_lines(path: Path) -> list[str]:
 
 def read_table(path: Path, recognises: Recogniser) -> Table:
     """Read a table. `recognises` says whether a line's headings are those of the header."""
-    lines = _read_lines(path)
+    lines = read_lines(path)
     named = _named_header(lines, recognises)
     header, first, separator = (named[0], named[0] + 1, named[1]) if named else _layout(lines, path)
-    headings = () if header is None else _headings(lines[header], separator)
+    headings = () if header is None else split_headings(lines[header], separator)
     names = [heading.text for heading in headings]
     wordy = {name for name in names if len(name) > 2 and not is_number(name)}
     numbers, rows = [], []

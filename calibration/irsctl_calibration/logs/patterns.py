@@ -4,12 +4,16 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from irsctl_calibration.io.headings import Heading, quantity
 from irsctl_calibration.io.patterns import (
     MAX_BITS,
+    as_states,
     bytes_from_hex,
     hex_digits,
     hex_length,
@@ -17,7 +21,7 @@ from irsctl_calibration.io.patterns import (
     states_from_bytes,
 )
 from irsctl_calibration.io.tables import Table
-from irsctl_calibration.logs.log import LoggedSurface
+from irsctl_calibration.logs.log import LoggedSurface, check_log_size
 from irsctl_units.arrays import States
 
 _PATTERN_WORDS = {
@@ -30,8 +34,14 @@ _PATTERN_WORDS = {
     "states",
     "mask",
     "muster",
+    "codebook",
+    "codewords",
+    "configs",
+    "configurations",
+    "masks",
 }
-_INDEX_WORDS = {"id", "no", "nr", "number", "index", "idx", "name", "type"}
+INDEX_WORDS = {"id", "ids", "n", "no", "nr", "num", "number", "index", "idx"}
+_LABEL_WORDS = {*INDEX_WORDS, "name", "names", "label", "labels", "type"}
 _LISTED = re.compile(r"[\s,;\[\]()]|^0b")
 _NUMBERED = re.compile(r"(\D*)(\d{1,6})")
 _SAMPLE_ROWS = 200
@@ -45,11 +55,11 @@ class Decoded:
 
 
 def names_pattern(heading: Heading) -> bool:
-    return bool({*heading.words} & _PATTERN_WORDS) and not {*heading.words} & _INDEX_WORDS
+    return bool({*heading.words} & _PATTERN_WORDS) and not {*heading.words} & _LABEL_WORDS
 
 
 def element_columns(headings: Sequence[Heading], size: int | None = None) -> list[int]:
-    """Columns such as e0, e1 ... that hold one element each, in the order of their numbers."""
+    """Return columns such as e0, e1 ... that hold one element each, in the order of their numbers."""
     series: dict[str, list[tuple[int, int]]] = {}
     for column, heading in enumerate(headings):
         if numbered := _NUMBERED.fullmatch("".join(heading.words)):
@@ -59,12 +69,14 @@ def element_columns(headings: Sequence[Heading], size: int | None = None) -> lis
 
 
 def pattern_candidates(table: Table, surface: LoggedSurface) -> list[int]:
-    """Columns that may hold the pattern, judged by heading and by content."""
+    """Return the columns that may hold the pattern, judged by heading and by content."""
     sample = table.rows[:_SAMPLE_ROWS]
     lengths = (hex_length(surface.size, surface.bits), surface.size)
 
     def looks_right(cell: str) -> bool:
         digits = hex_digits(cell) or ""
+        if not digits and cell.startswith("["):
+            return _packed_states(cell, surface) is not None
         return "x" in cell[:3].lower() and bool(digits) if len(digits) < 8 else len(digits) in lengths
 
     hits = Counter(column for row in sample for column, cell in enumerate(row) if looks_right(cell))
@@ -73,19 +85,23 @@ def pattern_candidates(table: Table, surface: LoggedSurface) -> list[int]:
     return [column for column in named if column in by_content] or by_content or named
 
 
-def _packed_digits(text: str, surface: LoggedSurface) -> bytes | None:
-    """A pattern written as one digit for each element, such as `0110` or `[0, 1, 1, 0]`."""
-    digits = _LISTED.sub("", text)
-    if len(digits) != surface.size or not (digits.isascii() and digits.isdigit()):
+def _packed_states(text: str, surface: LoggedSurface) -> bytes | None:
+    """Return the bytes of a pattern written state by state, such as `0110` or `[0, 1, 1, 0]`."""
+    words = _LISTED.sub(" ", text).split()
+    states = words if len(words) == surface.size else "".join(words)
+    binary = _binary_of_state(surface.bits)
+    if len(states) != surface.size or not {*states} <= binary.keys():
         return None
-    if surface.bits > 3 or int(max(digits)) >> surface.bits:
-        return None
-    binary = digits.translate({ord(str(n)): f"{n:0{surface.bits}b}" for n in range(2**surface.bits)})
-    return int(binary, 2).to_bytes(-(-surface.size * surface.bits // 8))
+    return int("".join(map(binary.__getitem__, states)), 2).to_bytes(-(-surface.size * surface.bits // 8))
+
+
+@cache
+def _binary_of_state(bits: int) -> dict[str, str]:
+    return {f"{n}{end}": f"{n:0{bits}b}" for n in range(2**bits) for end in ("", ".", ".0")}
 
 
 def _lacks_leading_zeros(cells: Sequence[str], length: int) -> bool:
-    """Whether the patterns were printed as plain numbers, as Python's hex() does."""
+    """Return whether the patterns were printed as plain numbers, as Python's hex() does."""
     short = 0
     for cell in cells:
         if cell[:2] in ("0x", "0X") and len(cell) > 3:
@@ -96,7 +112,7 @@ def _lacks_leading_zeros(cells: Sequence[str], length: int) -> bool:
 
 
 def _size_fault(cells: Sequence[str], surface: LoggedSurface) -> str | None:
-    """What to say if the patterns agree with each other, but not with the surface."""
+    """Return what to say if the patterns agree with each other, but not with the surface."""
     lengths = Counter(len(hex_digits(cell) or "") for cell in cells[:_SAMPLE_ROWS] if not is_rounded(cell))
     digits = lengths.most_common(1)[0][0] if lengths else 0
     length = hex_length(surface.size, surface.bits)
@@ -120,13 +136,61 @@ def decode_patterns(cells: Sequence[str], surface: LoggedSurface) -> Decoded:
         try:
             packed += bytes_from_hex(cell, size, bits)
         except ValueError as error:
-            listed = _packed_digits(cell, surface)
+            listed = _packed_states(cell, surface)
             packed += listed or bytes(-(-size * bits // 8))
             if listed is None:
                 faults[row] = str(error)
     if 2 * len(faults) > len(cells) and (fault := _size_fault(cells, surface)):
         raise ValueError(fault)
     return Decoded(states_from_bytes(bytes(packed), size, bits), faults, notes)
+
+
+def stacked_states(
+    given: NDArray[Any], surfaces: Sequence[LoggedSurface], count: int | None = None
+) -> States:
+    """Return (M, N) states from hex strings, or from numbers with the patterns along the first or last axis.
+
+    `count` is M, where that is known.
+    """
+    first, size = surfaces[0], sum(surface.size for surface in surfaces)
+    if given.dtype.kind in "US" and len(surfaces) == 1:
+        check_log_size("it", given.size, size)
+        decoded = decode_patterns(texts(given), first)
+        for row, fault in decoded.faults.items():
+            raise ValueError(f"pattern {row + 1}: {fault}")
+        return decoded.states
+    axis = pattern_axis(given, surfaces, count)
+    if axis is None:
+        rows = "M" if count is None else count
+        raise ValueError(
+            f"the patterns have shape {given.shape}, but {rows} patterns of {size} elements are needed. "
+            f"Store them as {rows} x {size}, or correct the shape of the surface."
+        )
+    check_log_size("it", given.shape[axis], size)
+    flat = np.moveaxis(given, axis, 0).reshape(-1, size)
+    parts = np.split(flat, np.cumsum([surface.size for surface in surfaces])[:-1], axis=1)
+    return np.hstack([as_states(p, each.bits, "a pattern") for p, each in zip(parts, surfaces, strict=True)])
+
+
+def pattern_axis(
+    given: NDArray[Any], surfaces: Sequence[LoggedSurface], count: int | None = None
+) -> int | None:
+    """Return the axis, 0 or -1, that counts the patterns in an array; None if it holds no patterns."""
+    size = sum(surface.size for surface in surfaces)
+    shapes = [_long_axes((size,)), *([_long_axes(surfaces[0].shape)] if len(surfaces) == 1 else [])]
+    for axis, rest in ((0, given.shape[1:]), (-1, given.shape[:-1])):
+        if given.ndim and _long_axes(rest) in shapes and count in (None, given.shape[axis]):
+            return axis
+    return None
+
+
+def _long_axes(shape: Sequence[int]) -> list[int]:
+    return [length for length in shape if length != 1]
+
+
+def texts(array: NDArray[Any]) -> list[str]:
+    """Return an array's entries as text, without the spaces that MATLAB pads with."""
+    return [text.rstrip() for text in array.astype(str).ravel().tolist()]
 
 
 def decode_elements(rows: Sequence[Sequence[str]], columns: Sequence[int], bits: int) -> Decoded:
