@@ -109,8 +109,7 @@ def refine(state: FitState, readings: Readings, rng: np.random.Generator, rounds
 def extend(fit: Fit, readings: Readings, rng: np.random.Generator) -> FitState:
     """Return the state for `readings`, which go on from the fitted ones. The fit weights the new ones."""
     state, parameters, old = fit.state, fit.parameters, fit.state.count
-    reflections = parameters.table.take(parameters.elements.places(readings.states[old:]))
-    field = parameters.offset + reflections @ parameters.gains
+    field, reflections = parameters.response(readings.states[old:])
     offset, gains = fit.deviations(rng, _DRAWS)
     field_errors = (offset + reflections @ gains.T) * np.exp(-1j * np.angle(field))[:, None]
     quadrature, power = np.mean(field_errors.imag**2, axis=1), np.abs(field) ** 2

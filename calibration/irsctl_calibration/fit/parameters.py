@@ -209,6 +209,16 @@ class Parameters:
         """Return the (...,) fields of (..., N) patterns."""
         return self.offset + self.terms.take(self.elements.places(states)).sum(axis=-1)
 
+    def response(self, states: States) -> tuple[Complexes, Complexes]:
+        """Return the (M,) fields of (M, N) patterns, and their (M, N) derivatives by the gains."""
+        reflections = self.table.take(self.elements.places(states))
+        return self.offset + reflections @ self.gains, reflections
+
+    @property
+    def fixed_reflections(self) -> bool:
+        """Whether those derivatives are the same for all values of the parameters."""
+        return not len(self.elements.error_basis)
+
     def link(self, unit: float, spread: Reals, noise_power: float, cutoff: float) -> LinkModel:
         """Return the same model in terms of whole reflections, for amplitudes that were divided by `unit`."""
         elements = self.elements

@@ -73,9 +73,7 @@ class Linearised:
 
     def __init__(self, state: FitState, readings: Readings) -> None:
         self.state, self.readings, parameters = state, readings, state.parameters
-        self._places = parameters.elements.places(readings.states)
-        self.reflections = parameters.table.take(self._places)  # (M, N) centred
-        self.field = parameters.offset + self.reflections @ parameters.gains
+        self.field, self.reflections = parameters.response(readings.states)
         self._gain = self._receiver_gain(parameters)
         self.expected = self._expect(parameters, self.field)
         power = np.abs(self.field) ** 2
@@ -92,10 +90,10 @@ class Linearised:
 
     def errors_of(self, parameters: Parameters) -> Reals:
         """Return the (rows,) weighted errors of other values of the parameters."""
-        if len(parameters.elements.error_basis):
-            field = parameters.offset + parameters.terms.take(self._places).sum(axis=1)
-        else:
+        if parameters.fixed_reflections:
             field = parameters.offset + self.reflections @ parameters.gains
+        else:
+            field = parameters.field(self.readings.states)
         return standard_errors(self.readings, self._expect(parameters, field), self.weight)[0]
 
     @cached_property
@@ -109,7 +107,10 @@ class Linearised:
     def by_cell_error(self) -> list[Complexes]:
         """(M, N) derivative of the reflections with respect to each term of the cell error."""
         elements = self.state.parameters.elements
-        return [elements.table(term).take(self._places) for term in elements.error_basis]
+        if not len(elements.error_basis):
+            return []
+        places = elements.places(self.readings.states)
+        return [elements.table(term).take(places) for term in elements.error_basis]
 
     def design(self, deviation: Reals) -> Reals:
         """Return the (rows, D) Jacobian of the weighted rows, per prior deviation of each parameter."""
