@@ -1,10 +1,13 @@
-"""How a live view steers a run."""
+"""Pausing and stopping a run from another thread: a live view, or a request from `irsctl safe`."""
 
 import queue
-import threading
+import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
+
+# Waits are made of short sleeps, since on Windows Ctrl-C does not interrupt a wait for a lock or an event.
+POLL_S = 0.05
 
 
 class Controls:
@@ -13,26 +16,38 @@ class Controls:
     def __init__(self) -> None:
         self.paused = False
         self.clicks: queue.SimpleQueue[tuple[int, int, int]] = queue.SimpleQueue()
-        self._stopped = threading.Event()
+        self.stop_reason = ""
+        self._stopped = False
 
     def pause(self, paused: bool) -> None:
         self.paused = paused
 
-    def stop(self) -> None:
-        """End the run as Ctrl-C does."""
-        self._stopped.set()
+    def stop(self, reason: str = "") -> None:
+        """End the run as Ctrl-C does. `reason` is a sentence for whoever started it."""
+        self.stop_reason, self._stopped = reason, True
 
     def click(self, surface: int, row: int, column: int) -> None:
         """Step one element to its next state. Only `monitor` heeds it."""
         self.clicks.put((surface, row, column))
 
-    def wait(self, seconds: float = 0.0) -> None:
-        """Sleep, and go on sleeping while paused. Raises KeyboardInterrupt once stopped."""
-        while not self._stopped.wait(seconds):
-            if not self.paused:
+    def sleep(self, seconds: float) -> None:
+        """Sleep, but raise KeyboardInterrupt once the run is stopped."""
+        end = time.perf_counter() + seconds
+        while not self._stopped:
+            left_s = end - time.perf_counter()
+            if left_s <= 0:
                 return
-            seconds = 0.05
-        raise KeyboardInterrupt
+            time.sleep(min(left_s, POLL_S))
+        interrupt = KeyboardInterrupt()
+        if self.stop_reason:
+            interrupt.add_note(self.stop_reason)
+        raise interrupt
+
+    def wait(self, seconds: float = 0.0) -> None:
+        """Sleep as `sleep` does, and go on sleeping while the run is paused."""
+        self.sleep(seconds)
+        while self.paused:
+            self.sleep(POLL_S)
 
 
 # Entered with the run's folder once its start line is written, and left after its end line.

@@ -1,13 +1,22 @@
 """Connecting to a bench's devices, and letting go of them whatever happens."""
 
+import threading
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-from irsctl.bench.locks import holding
-from irsctl.bench.signals import interruptible, uninterrupted
+from irsctl.bench.controls import Controls
+from irsctl.bench.locks import heeding, holding
+from irsctl.bench.signals import (
+    before_console_closes,
+    in_main_thread,
+    interrupt_main_thread,
+    interruptible,
+    uninterrupted,
+)
 from irsctl.config.file import BenchFile
 from irsctl.config.validation import DeviceSpec
 from irsctl_drivers.interfaces import (
@@ -20,25 +29,55 @@ from irsctl_drivers.interfaces import (
     Shared,
     Surface,
     Transmitter,
+    Tunable,
 )
+from irsctl_units.frequency import format_frequency
 
 BENCH_FILE = "bench file"  # the key in `shared` under which the sim drivers find their room's description
 ON_TURNED = "on turned"  # in `shared`: a function that is told each angle at which the table has arrived
-_SILENCE_PATIENCE_S = 3.0
+STOPPED_BY_SAFE = "`irsctl safe` stopped this run."
+
+_STOP_PATIENCE_S = 3.0  # for reaching a lost transmitter or table at the end; longer delays Ctrl-C
+_TUNING_TOLERANCE = 1e-6  # relative; synthesisers round to a few hertz
+# How long a run has to end by itself once it is told to. Twice this fits in the 5 s that Windows allows.
+_GRACE_S = 1.5
 
 Driver = TypeVar("Driver", bound=Device, covariant=True)
 
 
 @dataclass(eq=False)
 class Connection(Generic[Driver]):
+    """One device of the bench file, and its driver."""
+
     spec: DeviceSpec[Any]
     driver: Driver
+    context: dict[str, Any] = field(default_factory=dict)  # what the bench gave the driver's constructor
     identity: Identity = field(default_factory=dict)
     fault: Exception | None = None  # why it could not be opened
+    retuned_hz: float | None = None  # what `retune` last gave the driver
 
     def reopen(self) -> None:
         self.driver.close()
         self.identity = self.driver.open()
+        if self.retuned_hz is not None:  # a plug-in may have gone back to the frequency that it was built for
+            self.tune(self.retuned_hz)
+
+    def tune(self, frequency_hz: float) -> None:
+        """Retune and check the read-back. A driver that cannot retune is built and opened anew."""
+        if isinstance(self.driver, Tunable):
+            actual_hz = self.driver.retune(frequency_hz)
+            if not abs(actual_hz - frequency_hz) <= _TUNING_TOLERANCE * frequency_hz:
+                raise DeviceError(
+                    f"it reads back {format_frequency(actual_hz)} after being tuned to "
+                    f"{format_frequency(frequency_hz)}. Check its frequency range."
+                )
+            self.retuned_hz = frequency_hz
+        elif self.spec.takes("frequency_hz") and frequency_hz != self.context["frequency_hz"]:
+            context = self.context | {"frequency_hz": frequency_hz}
+            driver = self.spec.build(**context)
+            self.driver.close()
+            self.driver, self.context = driver, context
+            self.identity = driver.open()
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,11 +90,22 @@ class Devices:
     transmitter: Connection[Transmitter] | None
     positioner: Connection[Positioner] | None = None
     shared: Shared = field(default_factory=dict)  # what the drivers of one bench have in common
+    controls: Controls = field(default_factory=Controls)
+    stop_requests: list[Path] = field(default_factory=list)  # files that ask this command to stop
 
     @property
     def all(self) -> list[Connection[Device]]:
         optional: list[Connection[Device] | None] = [self.positioner, self.transmitter]
         return [*self.surfaces, *self.receivers, *filter(None, optional)]
+
+    @property
+    def radios(self) -> list[Connection[Device]]:
+        """The transmitter, if there is one, and then the receivers."""
+        return [self.transmitter, *self.receivers] if self.transmitter else [*self.receivers]
+
+    @property
+    def addresses(self) -> set[str]:
+        return {each.driver.address for each in self.all} - {""}
 
     @property
     def users(self) -> list[str]:
@@ -71,20 +121,25 @@ class Devices:
 
     def silence(self) -> None:
         """Switch the carrier off, reconnecting if need be; a DeviceError if it may still be on."""
-        if self.transmitter is None:
-            return None
-        deadline, lost = time.monotonic() + min(self.bench.patience_s, _SILENCE_PATIENCE_S), False
+        if self.transmitter:
+            self._stop(self.transmitter, "THE CARRIER MAY STILL BE ON. Run `irsctl safe`, or unplug it.")
+
+    def halt(self) -> None:
+        """Stop the table, reconnecting if need be; a DeviceError if it may still be turning."""
+        if self.positioner:
+            self._stop(self.positioner, "THE TABLE MAY STILL BE TURNING. Run `irsctl safe`, or unplug it.")
+
+    def _stop(self, device: Connection[Transmitter] | Connection[Positioner], warning: str) -> None:
+        deadline, lost = time.perf_counter() + min(self.bench.patience_s, _STOP_PATIENCE_S), False
         with uninterrupted():
             while True:
                 try:
                     if lost:
-                        self.transmitter.reopen()
-                    return self.transmitter.driver.stop()
+                        device.reopen()
+                    return device.driver.stop()
                 except DeviceError as error:
-                    if lost and time.monotonic() >= deadline:
-                        raise DeviceError(
-                            f"THE CARRIER MAY STILL BE ON. Run `irsctl safe`, or unplug it. {error}"
-                        ) from error
+                    if lost and time.perf_counter() >= deadline:
+                        raise DeviceError(f"{warning} {error}") from error
                     time.sleep(0.1 * lost)
                     lost = True
 
@@ -98,13 +153,16 @@ class Devices:
             raise kind(message) from failed[0].fault
 
 
-def _build(bench: BenchFile, users: Sequence[str], transmit: bool, turn: bool) -> Devices:
+def build_devices(
+    bench: BenchFile, users: Sequence[str] = (), transmit: bool = True, turn: bool = False
+) -> Devices:
+    """Return unopened drivers for the surfaces, `users` and, as asked, the transmitter and the positioner."""
     shared: Shared = {BENCH_FILE: bench}
-    context = {"frequency_hz": bench.frequency_hz, "shared": shared}
 
     def connection(spec: DeviceSpec[Any], **shape: int) -> Connection[Any]:
         named = {"name": spec.name} if spec.simulated else {}
-        return Connection(spec, spec.build(**context, **named, **shape))
+        context: dict[str, Any] = {"frequency_hz": bench.frequency_hz, "shared": shared, **named, **shape}
+        return Connection(spec, spec.build(**context), context)
 
     return Devices(
         bench,
@@ -126,24 +184,38 @@ def _close(connections: list[Connection[Device]]) -> None:
 
 
 @contextmanager
-def connected(
-    bench: BenchFile, command: str, users: Sequence[str] = (), transmit: bool = True, turn: bool = False
-) -> Iterator[Devices]:
-    """Lock and open the surfaces, `users` and, as asked, the transmitter and the positioner.
+def opened(devices: Devices, command: str, force_stop: Callable[[], None]) -> Iterator[None]:
+    """Lock and open `devices`. Nothing is transmitted or turned yet.
 
-    Nothing is transmitted or turned yet. A device that cannot be opened has its `fault` set, so that all
-    of them can be reported at once.
+    A device that cannot be opened has its `fault` set, so that all of them can be reported at once.
+    When `irsctl safe` asks, or the console closes, the run is stopped through its controls. If it does not
+    end soon after, `force_stop` is called from another thread.
     """
-    devices = _build(bench, users, transmit, turn)
-    with interruptible(), ExitStack() as stack:
+    ended = threading.Event()
+
+    def stop(reason: str) -> None:
+        devices.controls.stop(reason)
+        if not ended.wait(_GRACE_S):
+            force_stop()
+
+    def console_closes() -> None:
+        threading.Thread(target=stop, args=["The console was closed."], daemon=True).start()
+        if not ended.wait(2 * _GRACE_S) and devices.transmitter:
+            with suppress(DeviceError):  # the run hangs in another device, and the program is about to die
+                devices.transmitter.driver.stop()
+
+    with ExitStack() as stack:
+        stack.callback(ended.set)
+        stack.enter_context(before_console_closes(console_closes))
         held = {""}
         for each in devices.all:
             try:
                 if each.driver.address not in held:
-                    stack.enter_context(holding(each.driver.address, command))
+                    devices.stop_requests.append(stack.enter_context(holding(each.driver.address, command)))
                     held.add(each.driver.address)
             except DeviceError as error:
                 each.fault = error
+        stack.enter_context(heeding(devices.stop_requests, lambda: stop(STOPPED_BY_SAFE)))
         ours = [each for each in devices.all if not each.fault]
         stack.callback(_close, ours)
         for each in ours:
@@ -151,4 +223,15 @@ def connected(
                 each.identity = each.driver.open()
             except (DeviceError, ImportError) as error:
                 each.fault = error
+        yield
+
+
+@contextmanager
+def connected(
+    bench: BenchFile, command: str, users: Sequence[str] = (), transmit: bool = True, turn: bool = False
+) -> Iterator[Devices]:
+    """Build and open a command's devices, and end it with KeyboardInterrupt on any ending signal."""
+    devices = build_devices(bench, users, transmit, turn)
+    force_stop = interrupt_main_thread if in_main_thread() else lambda: None
+    with interruptible(), opened(devices, command, force_stop):
         yield devices

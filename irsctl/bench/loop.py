@@ -1,30 +1,28 @@
 """The one loop that touches devices: set the pattern, settle, read, confirm, record."""
 
-import time
 from collections.abc import Callable, Sequence
-from typing import Literal
+from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
-from irsctl.bench.controls import Controls
-from irsctl.bench.devices import Connection, Devices
+from irsctl.bench.devices import Devices
+from irsctl.bench.receivers import Receivers, mean_reading
 from irsctl.bench.recovery import Recovery, blaming
-from irsctl.bench.timing import HORIZON_S, MAX_LAG, NO_TONE_PROBLEM, Finding, Timing, TimingSurvey
-from irsctl.runs.entries import Burst, Event, Measured
+from irsctl.bench.timing import HORIZON_S, MAX_LAG, NO_TONE_PROBLEM, Finding, Timing, TimingEstimator
+from irsctl.bench.turning import Turntable, check_azimuth
+from irsctl.runs.entries import REFERENCE, Burst, Event, EventKind, Measured
 from irsctl.runs.writer import Recorder
-from irsctl.search.protocol import Observation, Probe
+from irsctl.search.protocol import Observation, Probe, Rig
 from irsctl_calibration.model.link import LinkModel, pairs
-from irsctl_drivers.interfaces import NO_TONE, DeviceError, PatternTable, Reading, Receiver
+from irsctl_drivers.interfaces import DeviceError, PatternTable, Reading, SetupError, Tunable
 from irsctl_units.arrays import Complexes, Reals, States
-from irsctl_units.decibels import amplitude_to_db, mean_db
 
 _SILENT_PATTERNS = 16  # with no tone in so many, there is none
-# One read of noise scatters by 100%, and the mean of 64 by 0.5 dB. A slow receiver stops sooner.
-_MOST_NOISE_READS, _FEWEST_NOISE_READS, _NOISE_TIME_S = 64, 8, 1.0
 
 
 def stated_timing(devices: Devices) -> Timing:
-    """What the bench file says about taking a reading."""
+    """Return what the bench file says about taking a reading."""
     settles_s = [surface.spec.table.settle_s for surface in devices.surfaces]
     users = [receiver.spec.table for receiver in devices.receivers]
     stated_s = [settle_s for settle_s in settles_s if settle_s is not None]
@@ -35,19 +33,8 @@ def stated_timing(devices: Devices) -> Timing:
     )
 
 
-def mean_reading(reads: Sequence[Reading]) -> Reading:
-    """The mean in watts; coherent reads are averaged as fields, which also averages the noise away."""
-    if len(reads) == 1:
-        return reads[0]
-    fields = [read.field for read in reads if read.field is not None]
-    field = sum(fields, 0j) / len(reads)
-    if field and len(fields) == len(reads):
-        return Reading(float(amplitude_to_db(field)), field)
-    return Reading(float(mean_db([read.power_db for read in reads])))
-
-
 def observation(probe: Probe, measured: Measured) -> Observation:
-    """What a strategy is told. It is made from the record's entry, so that a replay tells it the same."""
+    """Return what a strategy is told. It is made from the record's entry, so a replay tells it the same."""
     field = None
     if measured.field is not None:
         field = np.array([complex(*pair) if pair else complex("nan") for pair in measured.field])
@@ -57,9 +44,9 @@ def observation(probe: Probe, measured: Measured) -> Observation:
 
 
 class Loop:
-    """A reading counts only once every board and the carrier are confirmed to have held through it.
+    """A reading counts only once every board, the carrier and the table are confirmed to have held.
 
-    The carrier comes on with the first reading, and goes off when the `with` block ends.
+    The carrier comes on with the first reading. It goes off, and the table stops, when the `with` block ends.
     """
 
     def __init__(
@@ -69,36 +56,49 @@ class Loop:
         *,
         thorough: bool = False,
         recorder: Recorder | None = None,
-        controls: Controls | None = None,
     ) -> None:
         bench = devices.bench
         instant = all(surface.simulated for surface in bench.surfaces) and not bench.room.settle_s
-        self.devices, self.layout = devices, bench.layout
-        self.survey = TimingSurvey(timing or stated_timing(devices), thorough, 0.0 if instant else HORIZON_S)
-        self.controls = controls or Controls()
+        self.devices, self.layout, self.controls = devices, bench.layout, devices.controls
         self.recovery = Recovery(self.log, self.controls, bench.patience_s)
+        self.table = Turntable(devices, devices.positioner) if devices.positioner else None
+        self.tuned_hz: float | None = None  # None until the first retuning
         self.readings = 0
         self.on_reading: Callable[[], None] = lambda: None
+        self._estimator = self.survey = TimingEstimator(
+            timing or stated_timing(devices), thorough, 0.0 if instant else HORIZON_S, self.controls.sleep
+        )
+        self._receivers = Receivers(devices.receivers, self.log)
         self._recorder = recorder
         self._held: list[States | None] = [None] * len(devices.surfaces)
         self._carrier: tuple[complex, ...] | None = None  # the precoder in force; () for the default one
-        self._transmitted = False
-        self._notes = [frozenset[str]()] * len(devices.receivers)
-        self._silent = [0] * len(devices.receivers)
+        self._transmitted = self._unsettled = self._mistuned = False
 
     def __enter__(self) -> "Loop":
         return self
 
     def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
         try:
-            if self._transmitted:
-                self.devices.silence()
+            self.rest()
         except DeviceError as failure:
             if error is None:
                 raise
             error.add_note(str(failure))
 
+    def rest(self) -> None:
+        """Stop the table and switch the carrier off. A later reading switches it on again."""
+        failures = []
+        for step in (self.table.halt if self.table else None, self._silence):
+            try:
+                if step:
+                    step()
+            except DeviceError as failure:
+                failures.append(str(failure))
+        if failures:
+            raise DeviceError("\n".join(failures))
+
     def observe(self, probe: Probe) -> Observation:
+        """Answer a strategy's probe."""
         if probe.upcoming:
             self.preload(probe.upcoming)
         patterns = self.layout.expand(probe.states)
@@ -107,26 +107,14 @@ class Loop:
         return observation(probe, self.measure(patterns, probe.purpose, probe.precoder))
 
     def measure(
-        self, patterns: Sequence[States], purpose: str, precoder: Complexes | None = None
+        self,
+        patterns: Sequence[States],
+        purpose: str,
+        precoder: Complexes | None = None,
+        point: int | None = None,
     ) -> Measured:
-        """Put one pattern on each surface and read every receiver."""
-
-        def attempt(again: bool) -> list[Reading]:
-            changed = self._set_carrier(precoder, again) | self._write(patterns, again)
-            if not self.survey.done:
-                return self._read_surveying(changed, again)
-            self._settle(changed)
-            reads = self._read_timed()
-            self._confirm()
-            return reads
-
-        self.controls.wait()
-        reads = self.recovery.persist(attempt)
-        self._silent = [
-            count + 1 if NO_TONE in notes else 0
-            for count, notes in zip(self._silent, self._notes, strict=True)
-        ]
-        return self._record(purpose, patterns, reads, precoder)
+        """Put one pattern on each surface, read every receiver and record that."""
+        return self._record(purpose, patterns, self._take(patterns, precoder), precoder, point=point)
 
     def measure_noise(self, patterns: Sequence[States]) -> Measured:
         """Switch the carrier off and record each receiver's noise, as the mean in watts of many reads."""
@@ -135,73 +123,107 @@ class Loop:
             raise ValueError("the noise is measured with the carrier off. Add a [transmitter] to the bench.")
 
         def attempt(again: bool) -> list[Reading]:
+            self._retune()
             self._write(patterns, again)
-            self._carrier = None
+            self._carrier, self._unsettled = None, True
             with blaming(transmitter):
                 transmitter.driver.stop()
-            self._settle(True)
-            return [self._read_noise(index) for index in range(len(self.devices.receivers))]
+            self._settle()
+            return self._receivers.read_noise(self._estimator.safe_lags)
 
         self.controls.wait()
         return self._record("noise", patterns, self.recovery.persist(attempt))
 
-    def _read_noise(self, index: int) -> Reading:
-        lag = self.survey.timing.lags[index]
-        for _ in range(MAX_LAG if lag is None else lag):
-            self._read(index, expected=NO_TONE)
-        deadline = time.perf_counter() + _NOISE_TIME_S
-        levels_db: list[float] = []
-        while len(levels_db) < (_MOST_NOISE_READS if time.perf_counter() < deadline else _FEWEST_NOISE_READS):
-            levels_db.append(self._read(index, expected=NO_TONE).power_db)
-        return Reading(float(mean_db(levels_db)))
-
-    def _record(
-        self,
-        purpose: str,
-        patterns: Sequence[States],
-        reads: Sequence[Reading],
-        precoder: Complexes | None = None,
-        burst: Burst | None = None,
-    ) -> Measured:
-        fields = [None if read.field is None else pairs(read.field) for read in reads]
-        measured = Measured(
-            self._recorder.time_s if self._recorder else 0.0,
-            purpose,
-            self.layout.to_hex(patterns),
-            [read.power_db for read in reads],
-            fields if any(fields) else None,
-            None if precoder is None else pairs(precoder),
-            burst=burst,
-        )
-        if self._recorder:
-            self._recorder.append(measured)
-        self.readings += 1
-        if not measured.shows_pattern:
-            self.survey.break_sequence()
-        self.on_reading()
-        return measured
-
     def repeat(self, count: int, patterns: Sequence[States], precoder: Complexes | None = None) -> Reals:
-        """(count, users) powers in dB of one pattern, to judge the noise by. They are not recorded."""
+        """Return (count, users) powers in dB of one pattern, to judge the noise by. They are not recorded."""
 
         def attempt(again: bool) -> Reals:
-            self._settle(self._set_carrier(precoder, again) | self._write(patterns, again))
-            powers_db = [[read.power_db for read in self._read_timed()] for _ in range(count)]
+            self._prepare(patterns, precoder, again)
+            self._settle()
+            powers_db = []
+            for _ in range(count):
+                self.controls.wait()
+                powers_db.append([read.power_db for read in self._read_timed()])
             self._confirm()
             return np.array(powers_db)
 
         return self.recovery.persist(attempt)
+
+    def learn_timing(self) -> None:
+        """Measure lag and settling now, on random patterns that are not recorded.
+
+        A run needs this if its own patterns may be too few or too much alike to show them. A receiver that
+        does not show the patterns' effect is given the longest lag, unless the bench file states its lag.
+        """
+        if self.timing_known:
+            return
+        stated, rig, rng = stated_timing(self.devices), Rig(self.layout.panels), np.random.default_rng(0)
+        while not self.timing_known:
+            self._take(self.layout.expand(rig.random_states(rng)), None)
+        lags = tuple(
+            MAX_LAG if finding.problem and lag is None else finding.lag
+            for finding, lag in zip(self.findings, stated.lags, strict=True)
+        )
+        self._estimator.timing = replace(self.timing, lags=lags)
 
     def leave(self, patterns: Sequence[States]) -> None:
         """Make sure that the boards hold `patterns`, without a reading."""
 
         def attempt(again: bool) -> None:
             self._write(patterns, again)
-            self._confirm()
+            self._confirm_boards()
 
         self.recovery.persist(attempt)
 
+    def transmit(self, precoder: Complexes | None = None) -> None:
+        """Switch the carrier on, without a reading."""
+
+        def attempt(again: bool) -> None:
+            self._retune()
+            self._set_carrier(precoder, again)
+
+        self.recovery.persist(attempt)
+
+    def turn(self, azimuth_deg: float) -> None:
+        """Turn the table, and return once it has arrived and settled."""
+        check_azimuth(self.devices.bench, azimuth_deg)
+        assert self.table is not None, "the positioner was not opened"
+        table = self.table
+        table.aim(azimuth_deg)
+        self._estimator.break_sequence()
+        try:
+            self.recovery.persist(lambda _again: table.arrive(), refusals_last=True)
+        except DeviceError:
+            with suppress(DeviceError):  # the end of the run tries again, and tells
+                table.halt()
+            raise
+
+    def tune(self, frequency_hz: float) -> None:
+        """Retune the transmitter and every receiver. If one refuses, all stay at the old frequency."""
+        transmitter, before_hz = self.devices.transmitter, self.tuned_hz
+        if frequency_hz == (before_hz or self.layout.frequency_hz):
+            self.tuned_hz = frequency_hz
+            return
+        if transmitter and not (
+            isinstance(transmitter.driver, Tunable) or transmitter.spec.takes("frequency_hz")
+        ):
+            raise ValueError(
+                "the transmitter's driver has one fixed frequency. Give it a method `retune`, or the "
+                "argument frequency_hz."
+            )
+        self.tuned_hz, self._mistuned = frequency_hz, True
+        self._estimator.break_sequence()
+        try:
+            self.recovery.persist(lambda _again: self._retune(), refusals_last=True)
+        except BaseException as error:
+            self.tuned_hz = before_hz  # at the latest, the next reading goes back there
+            if isinstance(error, ValueError | SetupError):
+                self.recovery.persist(lambda _again: self._retune())
+            raise
+
     def read_back(self) -> list[States]:
+        """Return the pattern that each board holds."""
+
         def attempt(_again: bool) -> list[States]:
             patterns = []
             for surface, mounted in zip(self.devices.surfaces, self.layout.surfaces, strict=True):
@@ -225,109 +247,166 @@ class Loop:
 
         self.recovery.persist(attempt)
 
+    def reconnect(self) -> None:
+        """Close and open every device. After an interrupt, one may still owe the reply to an old request."""
+        self._held, self._carrier = [None] * len(self._held), None
+        for device in reversed(self.devices.all):  # all first, since some share a connection
+            device.driver.close()
+        for device in self.devices.all:
+            self.recovery.reconnect(device)
+
     @property
     def timing(self) -> Timing:
         """How readings are taken: as stated, or as measured so far."""
-        return self.survey.timing
+        return self._estimator.timing
 
     @property
     def timing_known(self) -> bool:
-        return self.survey.done
+        return self._estimator.done
 
     @property
     def findings(self) -> list[Finding]:
         """What measuring the timing showed of each receiver; empty until then."""
-        return self.survey.findings
+        return self._estimator.findings
 
     @property
     def problems(self) -> dict[str, str]:
         """For each user whose readings are of no use, why."""
-        users, findings = self.devices.users, self.survey.findings
-        found = {
-            user: finding.problem for user, finding in zip(users, findings, strict=False) if finding.problem
-        }
+        findings = zip(self.devices.users, self.findings, strict=False)
+        found = {user: finding.problem for user, finding in findings if finding.problem}
         return found | dict.fromkeys(self.without_tone(), NO_TONE_PROBLEM)
 
     def without_tone(self, patterns: int = _SILENT_PATTERNS) -> list[str]:
-        """Users whose receivers have themselves found no tone for the last so many patterns."""
-        counts = zip(self.devices.users, self._silent, strict=True)
+        """Return the users whose receivers have themselves found no tone for the last so many patterns."""
+        counts = zip(self.devices.users, self._receivers.silent, strict=True)
         return [user for user, count in counts if count >= patterns]
 
-    def log(
-        self,
-        kind: Literal["fault", "recovered", "note", "resumed", "restart"],
-        message: str,
-        device: str = "",
-    ) -> None:
+    def log(self, kind: EventKind, message: str, device: str = "") -> None:
         if self._recorder:
             self._recorder.append(Event(self._recorder.time_s, kind, message, device))
 
-    def _set_carrier(self, precoder: Complexes | None, again: bool) -> bool:
-        transmitter, wanted = self.devices.transmitter, () if precoder is None else tuple(precoder)
-        if transmitter is None or (wanted == self._carrier and not again):
-            return False
-        self._carrier, self._transmitted = None, True
-        with blaming(transmitter):
-            transmitter.driver.start(precoder)
-        self._carrier = wanted
-        return True
+    def _take(self, patterns: Sequence[States], precoder: Complexes | None) -> list[Reading]:
+        def attempt(again: bool) -> list[Reading]:
+            self._prepare(patterns, precoder, again)
+            if not self.timing_known:
+                return self._read_step_response(again)
+            self._settle()
+            reads = self._read_timed()
+            self._confirm()
+            return reads
 
-    def _write(self, patterns: Sequence[States], again: bool) -> bool:
-        changed = False
+        self.controls.wait()
+        reads = self.recovery.persist(attempt)
+        self._receivers.count_silence()
+        return reads
+
+    def _record(
+        self,
+        purpose: str,
+        patterns: Sequence[States],
+        reads: Sequence[Reading],
+        precoder: Complexes | None = None,
+        *,
+        point: int | None = None,
+        burst: Burst | None = None,
+    ) -> Measured:
+        fields = [None if read.field is None else pairs(read.field) for read in reads]
+        measured = Measured(
+            self._recorder.time_s if self._recorder else 0.0,
+            purpose,
+            self.layout.to_hex(patterns),
+            [float(read.power_db) for read in reads],
+            fields if any(fields) else None,
+            None if precoder is None else pairs(precoder),
+            self.table.target_deg if self.table else None,
+            self.tuned_hz,
+            point,
+            burst,
+        )
+        if self._recorder:
+            self._recorder.append(measured)
+        if not measured.shows_pattern:
+            self._estimator.break_sequence()
+        if purpose != REFERENCE:
+            self.readings += 1
+            self.on_reading()
+        return measured
+
+    def _prepare(self, patterns: Sequence[States], precoder: Complexes | None, again: bool) -> None:
+        """Bring every device to the state that a reading needs. `again` trusts nothing set before."""
+        self._retune()
+        if self.table:
+            self.table.arrive()
+        self._set_carrier(precoder, again)
+        self._write(patterns, again)
+
+    def _retune(self) -> None:
+        if self._mistuned:
+            self._carrier = None  # a transmitter that is opened anew starts with its carrier off
+            for radio in self.devices.radios:
+                with blaming(radio):
+                    radio.tune(self.tuned_hz or self.layout.frequency_hz)
+            self._mistuned = False
+
+    def _set_carrier(self, precoder: Complexes | None, again: bool) -> None:
+        transmitter, wanted = self.devices.transmitter, () if precoder is None else tuple(precoder)
+        if transmitter and (again or wanted != self._carrier):
+            self._carrier, self._transmitted, self._unsettled = None, True, True
+            with blaming(transmitter):
+                transmitter.driver.start(precoder)
+            self._carrier = wanted
+
+    def _silence(self) -> None:
+        self._carrier = None
+        if self._transmitted:
+            self.devices.silence()
+            self._transmitted = False
+
+    def _write(self, patterns: Sequence[States], again: bool) -> None:
         for index, (surface, pattern) in enumerate(zip(self.devices.surfaces, patterns, strict=True)):
             held = self._held[index]
             if again or held is None or not np.array_equal(held, pattern):
-                self._held[index] = None
+                self._held[index], self._unsettled = None, True
                 with blaming(surface):
                     surface.driver.write(self.layout.surfaces[index].wiring.to_wire(pattern))
-                self._held[index], changed = pattern.copy(), True
-        return changed
+                self._held[index] = pattern.copy()
 
-    def _confirm(self) -> None:
+    def _confirm_boards(self) -> None:
         for surface in self.devices.surfaces:
             with blaming(surface):
                 surface.driver.confirm()
+
+    def _confirm(self) -> None:
+        self._confirm_boards()
         if self.devices.transmitter and self._carrier is not None:
             with blaming(self.devices.transmitter):
                 self.devices.transmitter.driver.confirm()
+        if self.table:
+            self.table.confirm()
 
-    def _settle(self, changed: bool) -> None:
-        if changed and self.survey.timing.settle_s:
-            time.sleep(self.survey.timing.settle_s)
+    def _settle(self) -> None:
+        if self._unsettled and self.timing.settle_s:
+            self.controls.sleep(self.timing.settle_s)
+        self._unsettled = False
 
     def _read_timed(self) -> list[Reading]:
-        timing = self.survey.timing
-        return self._read_all([lag or 0 for lag in timing.lags], timing.averages)
+        return self._receivers.read([lag or 0 for lag in self.timing.lags], self.timing.averages)
 
-    def _read_all(self, lags: Sequence[int], averages: Sequence[int] | None = None) -> list[Reading]:
-        readings = []
-        for index, lag in enumerate(lags):
-            reads = [self._read(index) for _ in range(lag + (averages[index] if averages else 1))]
-            readings.append(mean_reading(reads[lag:]))
-        return readings
-
-    def _read(self, index: int, expected: str = "") -> Reading:
-        """Read one receiver once, and record its new notes other than the `expected` one."""
-        receiver: Connection[Receiver] = self.devices.receivers[index]
-        with blaming(receiver):
-            read = receiver.driver.read()
-            if not abs(read.power_db) < 1000:  # a plug-in may pass on NaN or an instrument's 9.9E37
-                raise DeviceError(
-                    f"the reading {read.power_db} is no power in dB. Check the instrument's range."
-                )
-        notes = [note for note in read.notes if note != expected]
-        for note in notes:
-            if note not in self._notes[index]:
-                self.log("note", note, receiver.spec.place)
-        self._notes[index] = frozenset(notes)
-        return read
-
-    def _read_surveying(self, changed: bool, again: bool) -> list[Reading]:
-        burst = self.survey.take(self._read_all, changed)
+    def _read_step_response(self, again: bool) -> list[Reading]:
+        """Read a pattern while the timing is not known yet, and learn from that."""
+        changed, averages = self._unsettled, self.timing.averages
+        response = self._estimator.take(self._receivers.read, changed)
+        rows = [response.reads[-1]] + [
+            self._receivers.read([0] * len(averages)) for _ in range(max(averages) - 1)
+        ]
         self._confirm()
-        self.survey.learn(burst, stepped=changed and not again)
-        if self.survey.done:
-            timing = self.survey.timing
-            lags, averages = list(timing.lags), list(timing.averages)
-            self.log("note", f"settling {timing.settle_s or 0:g} s, stale reads {lags}, averages {averages}")
-        return burst.reads[-1]
+        self._unsettled = False
+        self._estimator.learn(response, stepped=changed and not again)
+        if self.timing_known:
+            timing = self.timing
+            self.log(
+                "note",
+                f"settling {timing.settle_s or 0:g} s, stale reads {list(timing.lags)}, "
+                f"averages {list(timing.averages)}",
+            )
+        return [mean_reading([row[user] for row in rows[:count]]) for user, count in enumerate(averages)]

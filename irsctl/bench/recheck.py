@@ -8,25 +8,27 @@ import numpy as np
 from irsctl.bench.loop import Loop
 from irsctl.runs.entries import Measured
 from irsctl_units.arrays import Flags, Reals
+from irsctl_units.decibels import amplitude_to_db, db_to_amplitude
 
 RECHECK = "recheck"  # the purpose of these readings; no strategy sees them
-_REPEATS = 5
+_REPEATS = 5  # reads of each pattern that give the noise; more sharpen the test and slow it
 
 
 @dataclass(frozen=True, eq=False)
 class Change:
-    """Arrays are (users,)."""
+    """How earlier patterns read now. Arrays are (users,)."""
 
     level_db: Reals  # how much stronger the patterns read now
     difference: Reals  # RMS change of amplitude, as a share of the RMS amplitude
     noise: Reals  # the `difference` that noise alone gives
 
     def beyond(self, share: float) -> Flags:
+        """Return which users changed by more than noise explains, and by more than `share`."""
         return self.difference > np.hypot(2.5 * self.noise, share)
 
 
-def _telling(earlier: Sequence[Measured], count: int) -> list[Measured]:
-    """Each user's strongest readings in turn: a change shows best in those."""
+def _strongest(earlier: Sequence[Measured], count: int) -> list[Measured]:
+    """Return each user's strongest readings in turn: a change shows best in those."""
     powers_db = np.array([reading.power_db for reading in earlier])
     strongest_first = np.argsort(-powers_db, axis=0, kind="stable").ravel().tolist()
     chosen: dict[str, Measured] = {}
@@ -37,19 +39,19 @@ def _telling(earlier: Sequence[Measured], count: int) -> list[Measured]:
 
 
 def recheck(loop: Loop, earlier: Sequence[Measured], count: int) -> Change:
-    """Take `count` readings, of patterns among `earlier`."""
-    references = _telling([reading for reading in earlier if reading.shows_pattern], count)
+    """Measure `count` of the patterns in `earlier` again, and return how they have changed."""
+    references = _strongest([reading for reading in earlier if reading.shows_pattern], count)
     now_db, repeats_db = [], []
     for reference in references:
         patterns = loop.layout.from_hex(reference.patterns)
         now_db.append(loop.measure(patterns, RECHECK, reference.weights).power_db)
         repeats_db.append(loop.repeat(_REPEATS, patterns, reference.weights))
     then, now, repeats = (
-        10 ** (np.array(db) / 20) for db in ([each.power_db for each in references], now_db, repeats_db)
+        db_to_amplitude(np.array(db)) for db in ([each.power_db for each in references], now_db, repeats_db)
     )
     scale = np.sqrt(np.mean(then**2, axis=0))
     return Change(
-        level_db=20 * np.log10(np.sqrt(np.mean(now**2, axis=0)) / scale),
+        level_db=amplitude_to_db(np.sqrt(np.mean(now**2, axis=0)) / scale),
         difference=np.sqrt(np.mean((now - then) ** 2, axis=0)) / scale,
         noise=np.sqrt(2 * repeats.var(axis=1, ddof=1).mean(axis=0)) / scale,
     )

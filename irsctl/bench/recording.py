@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 from irsctl._plain import plain
 from irsctl._version import __version__
-from irsctl.bench.controls import Controls, Watch
+from irsctl.bench.controls import Watch
 from irsctl.bench.devices import Devices
 from irsctl.bench.locks import holding
 from irsctl.bench.loop import Loop, stated_timing
@@ -21,7 +21,7 @@ from irsctl.bench.signals import uninterrupted
 from irsctl.bench.timing import Timing
 from irsctl.runs.calibrations import Calibration
 from irsctl.runs.entries import End, Result, Start, Status
-from irsctl.runs.reader import Run
+from irsctl.runs.reader import Outline
 from irsctl.runs.store import new_run_folder
 from irsctl.runs.writer import Recorder
 
@@ -38,12 +38,14 @@ class RunCallbacks:
 
 @dataclass(eq=False)
 class Recording:
+    """A run in progress."""
+
     loop: Loop
     recorder: Recorder
     notes: list[str] = field(default_factory=list)
 
     def note(self, message: str) -> None:
-        """Something that the user should know: it goes in the record and in the summary."""
+        """Put something that the user should know in the record and in the summary."""
         self.notes.append(message)
         self.loop.log("note", message)
 
@@ -95,7 +97,7 @@ def start_line(
 
 
 def _timing(devices: Devices, known: Calibration | None) -> Timing:
-    """What the calibration measured, or the bench file's value where that is greater."""
+    """Return what the calibration measured, or the bench file's value where that is greater."""
     stated = stated_timing(devices)
     if known is None:
         return stated
@@ -129,27 +131,27 @@ def _ending(recorder: Recorder) -> Iterator[None]:
 
 @contextmanager
 def _recording(
-    devices: Devices, start: Start, folder: Path, earlier: Run | None, callbacks: RunCallbacks
+    devices: Devices, start: Start, folder: Path, earlier: Outline | None, callbacks: RunCallbacks
 ) -> Iterator[Recording]:
-    controls = Controls()
     known = Calibration.from_json(start.known) if start.known else None
     with ExitStack() as stack:
-        stack.enter_context(holding(str(folder), start.command))
+        devices.stop_requests.append(stack.enter_context(holding(str(folder), start.command)))
         recorder = stack.enter_context(closing(Recorder(folder, earlier.time_s if earlier else 0.0)))
         if earlier is None:
             recorder.append(start)
         if callbacks.watch:
-            stack.enter_context(callbacks.watch(folder, controls))
+            stack.enter_context(callbacks.watch(folder, devices.controls))
         stack.enter_context(_ending(recorder))
-        # The matrices here are small: more threads only contend with the devices and the live view.
-        stack.enter_context(threadpool_limits(1))
+        if start.command != "connect":  # a user's own program keeps its threads
+            # The matrices here are small: more threads only contend with the devices and the live view.
+            stack.enter_context(threadpool_limits(1))
         thorough = start.command == "calibrate"
-        loop = Loop(devices, _timing(devices, known), thorough=thorough, recorder=recorder, controls=controls)
+        loop = Loop(devices, _timing(devices, known), thorough=thorough, recorder=recorder)
         if earlier:
-            loop.readings = len(earlier.readings)
-            loop.recovery.faults = sum(event.kind == "fault" for _, event in earlier.events)
+            loop.readings, loop.recovery.faults = earlier.readings, earlier.faults
         if progress := callbacks.progress:
-            loop.on_reading = lambda: progress(loop.readings, start.arguments.get("budget"))
+            total = start.arguments.get("budget") or start.arguments.get("points")
+            loop.on_reading = lambda: progress(loop.readings, total)
         yield Recording(stack.enter_context(loop), recorder)
 
 
@@ -160,6 +162,6 @@ def new_recording(
 
 
 def continued_recording(
-    devices: Devices, run: Run, callbacks: RunCallbacks
+    devices: Devices, run: Outline, callbacks: RunCallbacks
 ) -> AbstractContextManager[Recording]:
     return _recording(devices, run.start, run.folder, run, callbacks)

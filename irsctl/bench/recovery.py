@@ -4,17 +4,22 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Literal, TypeVar
+from typing import TypeVar
 
 from irsctl.bench.controls import Controls
 from irsctl.bench.devices import Connection
-from irsctl_drivers.interfaces import Device, DeviceError
+from irsctl.runs.entries import EventKind
+from irsctl_drivers.interfaces import Device, DeviceError, SetupError
 
-_MAX_FAULTS = 8  # of one device on one pattern
+_MAX_FAULTS = 8  # of one device on one pattern; more ride out a worse cable, and report a dead one later
 _LONGEST_PAUSE_S = 1.0
 
-Log = Callable[[Literal["fault", "recovered", "note"], str, str], None]  # kind, message, device
+Log = Callable[[EventKind, str, str], None]  # kind, message, device
 _Value = TypeVar("_Value")
+
+
+class LastingFault(DeviceError):
+    """A fault that is tried again only once, since more tries could do harm: a stalled motor."""
 
 
 class _Fault(Exception):
@@ -32,14 +37,17 @@ def blaming(device: Connection[Device]) -> Iterator[None]:
 
 
 class Recovery:
+    """Retries what a device failed at, records each fault, and counts them in `faults`."""
+
     def __init__(self, log: Log, controls: Controls, patience_s: float) -> None:
         self.faults = 0
         self._log, self._controls, self._patience_s = log, controls, patience_s
 
-    def persist(self, attempt: Callable[[bool], _Value]) -> _Value:
+    def persist(self, attempt: Callable[[bool], _Value], refusals_last: bool = False) -> _Value:
         """Call `attempt(again)` until it succeeds. Whatever a failed attempt had read is dropped.
 
         A device's first fault is simply retried; after each further one it is closed and opened.
+        With `refusals_last`, a SetupError is a refused setting, and is raised at once.
         """
         faults: Counter[Connection[Device]] = Counter()
         while True:
@@ -47,16 +55,18 @@ class Recovery:
                 value = attempt(bool(faults))
             except _Fault as fault:
                 device, place = fault.device, fault.device.spec.place
+                if refusals_last and isinstance(fault.error, SetupError):
+                    raise SetupError(f"[{place}] {fault.error}") from fault.error
                 self.faults += 1
                 faults[device] += 1
                 self._log("fault", str(fault.error), place)
-                if faults[device] >= _MAX_FAULTS:
+                if faults[device] >= (2 if isinstance(fault.error, LastingFault) else _MAX_FAULTS):
                     raise DeviceError(
-                        f"[{place}] failed {_MAX_FAULTS} times running: {fault.error}"
+                        f"[{place}] failed {faults[device]} times running: {fault.error}"
                     ) from fault.error
                 if faults[device] > 1:
                     self._controls.wait(min(0.02 * 3 ** (faults[device] - 2), _LONGEST_PAUSE_S))
-                    self._reconnect(device)
+                    self.reconnect(device)
             else:
                 for device, count in faults.items():
                     self._log(
@@ -66,13 +76,14 @@ class Recovery:
                     )
                 return value
 
-    def _reconnect(self, device: Connection[Device]) -> None:
-        deadline, pause_s, before = time.monotonic() + self._patience_s, 0.02, device.identity
+    def reconnect(self, device: Connection[Device]) -> None:
+        """Close and open `device`, trying for as long as the bench's patience lasts."""
+        deadline, pause_s, before = time.perf_counter() + self._patience_s, 0.02, device.identity
         while True:
             try:
                 device.reopen()
             except DeviceError as error:
-                if time.monotonic() >= deadline:
+                if time.perf_counter() >= deadline:
                     place, patience_s = device.spec.place, self._patience_s
                     raise DeviceError(f"[{place}] stayed away for {patience_s:g} s: {error}") from error
                 self._controls.wait(pause_s)

@@ -1,6 +1,9 @@
-"""Turning the signals that end a program into an orderly stop."""
+"""Turning whatever ends a program into an orderly stop: signals, and on Windows a closed console."""
 
+import _thread
+import ctypes
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -9,11 +12,16 @@ from types import FrameType
 _ENDING = [
     getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK") if hasattr(signal, name)
 ]
+_CONSOLE_ENDINGS = (2, 5, 6)  # CTRL_CLOSE_EVENT, CTRL_LOGOFF_EVENT and CTRL_SHUTDOWN_EVENT
+
+
+def in_main_thread() -> bool:
+    return threading.current_thread() is threading.main_thread()
 
 
 @contextmanager
 def _handled_by(handler: Callable[[int, FrameType | None], None]) -> Iterator[None]:
-    numbers = _ENDING if threading.current_thread() is threading.main_thread() else []
+    numbers = _ENDING if in_main_thread() else []
     # Under nohup a hang-up is ignored, and must stay so.
     kept = [
         number for number in numbers if number.name == "SIGHUP" and signal.getsignal(number) == signal.SIG_IGN
@@ -40,5 +48,64 @@ def interruptible() -> AbstractContextManager[None]:
 
 
 def uninterrupted() -> AbstractContextManager[None]:
-    """For a clean-up that ends within a bounded time, with the run about to end anyway."""
+    """Ignore ending signals, for a clean-up that ends within a bounded time."""
     return _handled_by(lambda _number, _frame: None)
+
+
+def interrupt_main_thread() -> None:
+    """Act as Ctrl-C on this program, from another of its threads."""
+    if sys.platform == "win32":
+        _thread.interrupt_main()
+    elif main := threading.main_thread().ident:
+        signal.pthread_kill(main, signal.SIGINT)  # unlike `interrupt_main`, this ends a wait for input
+
+
+def _exit(number: int, _frame: FrameType | None) -> None:
+    raise SystemExit(128 + number)
+
+
+_exiting: list[object] = []  # one for each open `exiting_on_termination`
+
+
+@contextmanager
+def exiting_on_termination() -> Iterator[None]:
+    """Turn signals that would kill a user's program outright into SystemExit, so that it cleans up.
+
+    Ctrl-C, and any signal that the program handles itself, are left alone.
+    """
+    numbers = [number for number in _ENDING if number != signal.SIGINT]
+    for number in numbers if in_main_thread() else ():
+        if signal.getsignal(number) == signal.SIG_DFL:
+            signal.signal(number, _exit)
+    _exiting.append(None)
+    try:
+        yield
+    finally:
+        _exiting.pop()
+        for number in numbers if in_main_thread() and not _exiting else ():
+            if signal.getsignal(number) is _exit:
+                signal.signal(number, signal.SIG_DFL)
+
+
+@contextmanager
+def before_console_closes(clean_up: Callable[[], None]) -> Iterator[None]:
+    """On Windows, call `clean_up` when the console is closed or the user logs off.
+
+    Windows calls it in a new thread, and ends the program when it returns, or after five seconds.
+    Other systems send a signal instead.
+    """
+    if sys.platform == "win32":
+
+        def handle(event: int) -> bool:
+            if event in _CONSOLE_ENDINGS:
+                clean_up()
+            return False  # the next handler runs too, so Ctrl-C still reaches Python
+
+        handler = ctypes.WINFUNCTYPE(ctypes.c_int, ctypes.c_ulong)(handle)
+        ctypes.windll.kernel32.SetConsoleCtrlHandler(handler, True)
+        try:
+            yield
+        finally:
+            ctypes.windll.kernel32.SetConsoleCtrlHandler(handler, False)
+    else:
+        yield

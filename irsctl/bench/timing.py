@@ -1,8 +1,9 @@
 """Measuring lag, settling time and noise on the first patterns of a run, at no cost in patterns.
 
-Each of those patterns is read several times. The last reads give its level. Where the earlier ones lie
-between the previous pattern's level and this one's, pooled over patterns, shows how stale they were.
-Lag comes first, after a wait that outlasts any settling; then settling, with the lag taken out.
+This is a step response, pooled over several changes of pattern. Each of those patterns is read several
+times, and the last reads give its level. Where an earlier read lies between the previous pattern's level
+and this one's shows how stale it was. Lag comes first, after a wait that outlasts any settling; then
+settling, with the lag taken out.
 """
 
 import math
@@ -11,15 +12,22 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from irsctl_drivers.interfaces import NO_TONE, Reading
 from irsctl_units.arrays import Flags, Reals
+from irsctl_units.decibels import amplitude_to_db, db_to_amplitude, db_to_power, power_to_db
 
-HORIZON_S = 0.15  # the longest settling time that is measured
-_SLOTS_S = (0.0, 0.001, 0.002, 0.004, 0.008, 0.016, 0.032, 0.064, 0.1)
-MAX_LAG, _TAIL = 6, 4
-_LAG_STEPS, _SETTLE_STEPS, _SILENT_STEPS = 32, 6, 12
-_WANTED_SNR_DB, _MAX_AVERAGES = 12, 16
+# The limits of what is measured. Higher ones cover slower benches, and lengthen the start of every run.
+HORIZON_S, MAX_LAG = 0.15, 6
+NO_TONE_PROBLEM = "there is no tone, only noise. Check the transmitter, the antennas and frequency_hz."
+
+_DELAYS_S = (0.0, 0.001, 0.002, 0.004, 0.008, 0.016, 0.032, 0.064, 0.1)  # at which settling is sampled
+_TAIL = 4  # reads that give a pattern's level and the noise
+_LAG_STEPS, _SETTLE_STEPS, _SILENT_STEPS = 32, 6, 12  # the most steps to spend on a noisy or silent receiver
+_CONFIRMING_STEPS = 7  # before any staleness is believed, so that a few disturbed steps are outvoted
+_OUTLIER_SIGMAS = 5.0
+_WANTED_SNR_DB, _MAX_AVERAGES = 12, 16  # averaging towards a higher SNR slows every reading
 
 ReadAll = Callable[[Sequence[int]], list[Reading]]  # every receiver, after discarding so many reads of each
 
@@ -35,24 +43,26 @@ class Timing:
 
 @dataclass(frozen=True)
 class Finding:
-    """What the survey saw of one receiver."""
+    """What the first patterns showed of one receiver."""
 
     lag: int
     averages: int
-    snr_db: float  # for the patterns surveyed
+    snr_db: float  # for those patterns
     repeat_db: float  # standard deviation of repeated reads
     headroom_db: float | None
     problem: str | None
 
 
 @dataclass(frozen=True, eq=False)
-class Burst:
+class StepResponse:
+    """Successive reads of one pattern."""
+
     reads: list[list[Reading]]  # (reads, users); the last _TAIL are settled
     times_s: list[float]  # since the latch, when each of the others began
 
     @property
     def amplitudes(self) -> Reals:
-        return 10 ** (np.array([[read.power_db for read in row] for row in self.reads]) / 20)
+        return db_to_amplitude(np.array([[read.power_db for read in row] for row in self.reads]))
 
     @property
     def level(self) -> Reals:
@@ -60,141 +70,174 @@ class Burst:
 
 
 class _Steps:
-    """Bursts that each followed a change of pattern."""
+    """Step responses, and the staleness that they show together. Arrays end in an axis of users."""
 
     def __init__(self, limit: int, resolution: float) -> None:
-        self.bursts: list[Burst] = []
-        self._steps: list[Reals] = []
+        self.responses: list[StepResponse] = []
+        self._steps: list[Reals] = []  # the previous pattern's level less this one's
         self._limit, self._resolution = limit, resolution
 
-    def add(self, burst: Burst, before: Reals) -> None:
-        self.bursts.append(burst)
-        self._steps.append(before - burst.level)
+    def add(self, response: StepResponse, before: Reals) -> None:
+        self.responses.append(response)
+        self._steps.append(before - response.level)
 
     @property
     def noise(self) -> Reals:
-        """(users,) standard deviation of one read's amplitude."""
-        variance = np.mean([burst.amplitudes[-_TAIL:].var(axis=0, ddof=1) for burst in self.bursts], axis=0)
-        return np.maximum(np.sqrt(variance), 1e-3 * np.mean([burst.level for burst in self.bursts], axis=0))
+        """Standard deviation of one read's amplitude, leaving out responses with a glitch."""
+        variances = np.array([each.amplitudes[-_TAIL:].var(axis=0, ddof=1) for each in self.responses])
+        variance = variances.mean(
+            axis=0, where=variances <= _OUTLIER_SIGMAS**2 * np.median(variances, axis=0)
+        )
+        return np.maximum(np.sqrt(variance), 1e-3 * np.mean([each.level for each in self.responses], axis=0))
 
     @property
     def uncertainty(self) -> Reals:
-        """(users,) standard deviation of `staleness`."""
-        return self.noise / np.maximum(np.linalg.norm(self._steps, axis=0), 1e-3 * self.noise)
+        """Standard deviation of `staleness`."""
+        noise = self.noise
+        return noise / np.maximum(np.linalg.norm(self._steps, axis=0), 1e-3 * noise)
 
-    @property
-    def enough(self) -> bool:
-        count = len(self.bursts)
-        silent = count >= _SILENT_STEPS and all(NO_TONE in read.notes for read in self.bursts[-1].reads[-1])
-        return (
-            silent
-            or count >= self._limit
-            or (count >= 2 and bool(np.all(self.uncertainty < self._resolution)))
-        )
+    def enough(self, stale: Callable[[], Flags]) -> bool:
+        """Whether to conclude. `stale` gives the reads that would then be taken for stale."""
+        count = len(self.responses)
+        last_reads = self.responses[-1].reads[-1]
+        if count >= self._limit or (
+            count >= _SILENT_STEPS and all(NO_TONE in read.notes for read in last_reads)
+        ):
+            return True
+        precise = count >= 3 and bool(np.all(self.uncertainty < self._resolution))
+        return precise and (count >= _CONFIRMING_STEPS or not stale().any())
 
     @property
     def staleness(self) -> Reals:
-        """(reads, users): 1 where a read showed the previous pattern, 0 where it showed the new one."""
-        steps = np.array(self._steps)
-        offsets = np.array([burst.amplitudes[:-_TAIL] - burst.level for burst in self.bursts])
-        return np.einsum("tu,tru->ru", steps, offsets) / np.maximum((steps**2).sum(axis=0), 1e-300)
+        """(reads, users): 1 where a read showed the previous pattern, 0 where it showed the new one.
+
+        It is the least-squares slope of each read's offset against the step. Reads far from the median slope
+        are left out: a tone that is lost for a moment would otherwise pass for a lag.
+        """
+        offsets = np.array([each.amplitudes[:-_TAIL] - each.level for each in self.responses])
+        steps = np.broadcast_to(np.array(self._steps)[:, None], offsets.shape)
+        kept = np.ones(offsets.shape, dtype=bool)
+        if len(steps) >= _CONFIRMING_STEPS:
+            slopes = np.divide(offsets, steps, out=np.zeros(offsets.shape), where=steps != 0)
+            weights = np.minimum(abs(steps), np.median(abs(steps), axis=0)) + 1e-300
+            median = np.quantile(slopes, 0.5, axis=0, weights=weights, method="inverted_cdf")
+            kept = abs(offsets - median * steps) <= _OUTLIER_SIGMAS * self.noise + 0.1 * abs(steps)
+        return np.sum(kept * steps * offsets, axis=0) / np.maximum(np.sum(kept * steps**2, axis=0), 1e-300)
 
     @property
     def effect(self) -> Flags:
-        """(users,) whether the levels vary twice as much as noise alone would make them."""
-        levels = [self.bursts[0].level + self._steps[0], *(burst.level for burst in self.bursts)]
+        """Whether the levels vary twice as much as noise alone would make them."""
+        levels = [self.responses[0].level + self._steps[0], *(each.level for each in self.responses)]
         return np.var(levels, axis=0, ddof=1) > 2 * self.noise**2 / _TAIL
 
 
-class TimingSurvey:
+class TimingEstimator:
     """Finds whatever `stated` leaves open. If `thorough`, it measures all, and `stated` is only a floor."""
 
-    def __init__(self, stated: Timing, thorough: bool = False, horizon_s: float = HORIZON_S) -> None:
+    def __init__(
+        self,
+        stated: Timing,
+        thorough: bool = False,
+        horizon_s: float = HORIZON_S,
+        sleep: Callable[[float], None] = time.sleep,
+    ) -> None:
         self.timing = stated
         self.findings: list[Finding] = []
-        self._thorough, self._horizon_s = thorough, horizon_s
+        self._thorough, self._horizon_s, self._sleep = thorough, horizon_s, sleep
         self._times_settling = horizon_s > 0 and (thorough or stated.settle_s is None)
         self._wait_s = max(stated.settle_s or 0.0, horizon_s if self._times_settling else 0.0)
         self._lag_steps, self._settle_steps = _Steps(_LAG_STEPS, 1 / 8), _Steps(_SETTLE_STEPS, 1 / 20)
         self._level: Reals | None = None
         self.done = not (thorough or self._times_settling or None in stated.lags)
 
-    def take(self, read_all: ReadAll, changed: bool) -> Burst:
-        """Read the pattern just latched. The burst's last read can be trusted."""
-        latched = time.monotonic()
+    @property
+    def safe_lags(self) -> list[int]:
+        """Each receiver's lag, or the longest that is measured while it is not known."""
+        return [MAX_LAG if lag is None else lag for lag in self.timing.lags]
+
+    def take(self, read_all: ReadAll, changed: bool) -> StepResponse:
+        """Read the pattern just latched. The last read can be trusted."""
+        latched = time.perf_counter()
         reads: list[list[Reading]] = []
         times_s: list[float] = []
         if not self.findings:
-            time.sleep(self._wait_s if changed else 0)
-            return Burst([read_all([0] * len(self.timing.lags)) for _ in range(MAX_LAG + _TAIL)], [])
-        lags = [lag or 0 for lag in self.timing.lags]
-        for slot_s in _SLOTS_S:
-            time.sleep(max(0.0, latched + slot_s - time.monotonic()))
+            self._sleep(self._wait_s if changed else 0)
+            beyond = [max(lag - MAX_LAG, 0) for lag in self.safe_lags]  # of a stated lag
+            reads = [read_all(beyond)] + [read_all([0] * len(beyond)) for _ in range(MAX_LAG + _TAIL - 1)]
+            return StepResponse(reads, [])
+        for delay_s in _DELAYS_S:
+            self._sleep(max(0.0, latched + delay_s - time.perf_counter()))
             if times_s and times_s[-1] > self._horizon_s:  # a slow receiver has already outlasted the horizon
                 reads.append(reads[-1])
                 times_s.append(times_s[-1])
             else:
-                times_s.append(time.monotonic() - latched)
-                reads.append(read_all(lags))
-        time.sleep(max(0.0, latched + self._wait_s - time.monotonic()))
-        return Burst(reads + [read_all(lags) for _ in range(_TAIL)], times_s)
+                times_s.append(time.perf_counter() - latched)
+                reads.append(read_all(self.safe_lags))
+        self._sleep(max(0.0, latched + self._wait_s - time.perf_counter()))
+        return StepResponse(reads + [read_all(self.safe_lags) for _ in range(_TAIL)], times_s)
 
-    def learn(self, burst: Burst, stepped: bool) -> None:
-        """`stepped` says that the pattern changed, once and without a fault, since the previous burst."""
-        before, self._level = self._level, burst.level
+    def learn(self, response: StepResponse, stepped: bool) -> None:
+        """`stepped` says that the pattern changed, once and without a fault, since the previous response."""
+        before, self._level = self._level, response.level
         if before is None or not stepped:
             return
-        steps = self._settle_steps if self.findings else self._lag_steps
-        steps.add(burst, before)
-        if not steps.enough:
-            return
         if self.findings:
-            self._conclude_settling()
-            self.done = True
+            self._settle_steps.add(response, before)
+            if self._settle_steps.enough(self._unsettled):
+                self._conclude_settling()
+                self.done = True
         else:
-            self._conclude_lag()
-            self.done = not self._times_settling or all(finding.problem for finding in self.findings)
+            self._lag_steps.add(response, before)
+            if self._lag_steps.enough(lambda: self._lag_evidence() > 0):
+                self._conclude_lag()
+                self.done = not self._times_settling or all(finding.problem for finding in self.findings)
 
     def break_sequence(self) -> None:
         """Leave out the step to the next pattern: something other than the pattern has changed the level."""
         self._level = None
 
+    def _stale_reads(self) -> NDArray[np.intp]:
+        """Return each user's lag: the change point that best parts stale reads from the fresh ones after."""
+        evidence = np.clip(self._lag_evidence(), -1, 1)
+        return np.argmax(np.pad(evidence, ((1, 0), (0, 0))).cumsum(axis=0), axis=0)
+
+    def _lag_evidence(self) -> Reals:
+        """Return (reads, users), above 0 where a read looks stale."""
+        steps = self._lag_steps
+        return steps.staleness / np.clip(4 * steps.uncertainty, 0.15, 0.5) - 1
+
+    def _unsettled(self) -> Flags:
+        steps, usable = self._settle_steps, [not finding.problem for finding in self.findings]
+        return (steps.staleness > np.maximum(0.05, 4 * steps.uncertainty))[:, usable].any(axis=1)
+
     def _conclude_lag(self) -> None:
-        self.findings = [self._finding(user) for user in range(len(self.timing.lags))]
+        self.findings = [self._finding(user, int(lag)) for user, lag in enumerate(self._stale_reads())]
         lags, averages = zip(*((each.lag, each.averages) for each in self.findings), strict=True)
         self.timing = Timing(self.timing.settle_s, lags, averages)
 
-    def _finding(self, user: int) -> Finding:
+    def _finding(self, user: int, stale_reads: int) -> Finding:
         steps = self._lag_steps
-        reads = [row[user] for burst in steps.bursts for row in burst.reads[-_TAIL:]]
-        amplitude = math.sqrt(np.mean([burst.level[user] ** 2 for burst in steps.bursts]))
+        reads = [row[user] for each in steps.responses for row in each.reads[-_TAIL:]]
+        amplitude = math.sqrt(np.mean([each.level[user] ** 2 for each in steps.responses]))
         scatter = float(steps.noise[user] / amplitude)
-        snr_db = -10 * math.log10(2 * scatter**2)
+        snr_db = -float(power_to_db(2 * scatter**2))
         problem = _problem(reads, bool(steps.effect[user]), scatter)
-        stale = np.flatnonzero(steps.staleness[:, user] > np.clip(4 * steps.uncertainty[user], 0.15, 0.5))
-        lag = int(stale[-1]) + 1 if len(stale) and not problem else 0
         averages = self.timing.averages[user]
         if self._thorough and not problem:
-            averages = max(averages, min(_MAX_AVERAGES, math.ceil(10 ** ((_WANTED_SNR_DB - snr_db) / 10))))
+            averages = max(averages, min(_MAX_AVERAGES, math.ceil(db_to_power(_WANTED_SNR_DB - snr_db))))
         headrooms = [read.headroom_db for read in reads if read.headroom_db is not None]
-        repeat_db = 20 * math.log10(1 + scatter)
-        lag = max(lag, self.timing.lags[user] or 0)
+        repeat_db = float(amplitude_to_db(1 + scatter))
+        lag = max(0 if problem else stale_reads, self.timing.lags[user] or 0)
         return Finding(lag, averages, snr_db, repeat_db, min(headrooms, default=None), problem)
 
     def _conclude_settling(self) -> None:
-        steps = self._settle_steps
-        usable = [not finding.problem for finding in self.findings]
-        unsettled = (steps.staleness > np.maximum(0.05, 4 * steps.uncertainty))[:, usable].any(axis=1)
-        times_s = np.append(np.median([burst.times_s for burst in steps.bursts], axis=0), self._horizon_s)
-        first_good = int(np.argmin(np.append(unsettled, False)))
-        # Noise hides the last of the settling, hence the margin.
-        settle_s = round(1.5 * min(float(times_s[first_good]), self._horizon_s), 4) if first_good else 0.0
+        times_s = np.median([each.times_s for each in self._settle_steps.responses], axis=0)
+        first_good = int(np.argmin(np.append(self._unsettled(), False)))
+        settled_s = min(float(np.append(times_s, self._horizon_s)[first_good]), self._horizon_s)
+        settle_s = round(1.5 * settled_s, 4) if first_good else 0.0  # noise hides the last of the settling
         self.timing = Timing(
             max(settle_s, self.timing.settle_s or 0.0), self.timing.lags, self.timing.averages
         )
-
-
-NO_TONE_PROBLEM = "there is no tone, only noise. Check the transmitter, the antennas and frequency_hz."
 
 
 def _problem(reads: list[Reading], effect: bool, scatter: float) -> str | None:

@@ -9,9 +9,10 @@ def runs(bench: RunsOfBench = None) -> Output:
     """
     from datetime import datetime
 
-    from irsctl.cli._summaries import level, table
+    from irsctl.cli._summaries import table
     from irsctl.runs.listing import describe_run
     from irsctl.runs.store import run_folders, store_folder
+    from irsctl_units.wording import with_error
 
     found = [describe_run(folder) for folder in run_folders(bench)]
     rows = [
@@ -21,7 +22,7 @@ def runs(bench: RunsOfBench = None) -> Output:
             run["status"] + " (simulated)" * run["simulated"],
             ", ".join(run["users"]),
             str(run["readings"]),
-            level(run["gain_db"], "dB"),
+            with_error(run["gain_db"], run["gain_error_db"], "dB"),
         ]
         for run in found
     ]

@@ -3,7 +3,7 @@ from irsctl.cli._options import BenchFile
 
 
 def safe(bench: BenchFile = None) -> Output:
-    """Switch the carrier and every element off.
+    """Stop any live run and the table, and switch the carrier and every element off.
 
     Example: irsctl safe
     """
@@ -12,5 +12,6 @@ def safe(bench: BenchFile = None) -> Output:
     from irsctl.jobs.manual import make_safe
 
     summary = make_safe(load_bench(bench))
-    shown = [*heading(summary), *(f"{place}: off" for place in summary["off"])]
+    stopped = [f"Stopped {holder}" for holder in summary["stopped"]]
+    shown = [*heading(summary), *stopped, *(f"{place}: off" for place in summary["off"])]
     return Output(summary, shown, DEVICE_FAULT if summary["faults"] else 0, "\n".join(summary["faults"]))

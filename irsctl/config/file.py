@@ -36,6 +36,7 @@ class BenchFile:
     room: RoomTable
     emulated: bool
     bursts: bool = True
+    burst_slot_s: float | None = None
     positioner: DeviceSpec[PositionerTable] | None = None
 
     @property
@@ -128,6 +129,7 @@ def parse_bench(text: str, path: Path | None) -> BenchFile:
         room,
         top.emulated,
         top.bursts,
+        top.burst_slot_s,
         positioner,
     )
 

@@ -58,6 +58,7 @@ class TopTable(Settings):
     emulated: bool = False  # the real drivers reach emulators, so the readings are no measurements
     patience_s: float = Field(15, ge=0, le=86_400)
     bursts: bool = Field(True, strict=True)  # false: never use them, even if the devices can
+    burst_slot_s: float | None = Field(None, ge=20e-6, le=0.03)
     surfaces: dict[str, dict[str, Any]] = Field(min_length=1, max_length=16)
     users: dict[str, dict[str, Any]] = Field(min_length=1, max_length=64)
     transmitter: dict[str, Any] | None = None

@@ -48,11 +48,14 @@ class DeviceSpec(Generic[Table]):
     def simulated(self) -> bool:
         return self.table.driver == "sim"
 
+    def takes(self, argument: str) -> bool:
+        """Whether the driver's constructor has `argument`."""
+        return argument in inspect.signature(self.driver).parameters
+
     def build(self, **context: Any) -> Any:
-        """The driver, not yet opened, given whichever parts of `context` it asks for."""
-        wanted = inspect.signature(self.driver).parameters
+        """Return the driver, not yet opened, given whichever parts of `context` it asks for."""
         try:
-            return self.driver(**self.options, **{key: context[key] for key in context if key in wanted})
+            return self.driver(**self.options, **{key: context[key] for key in context if self.takes(key)})
         except ValueError as error:
             raise ValueError(f"[{self.place}] {error}") from error
 

@@ -13,7 +13,7 @@ from irsctl.jobs.calibrate import CalibrateJob
 from irsctl.jobs.job import Job, saying_what_is_kept
 from irsctl.runs.calibrations import Calibration
 from irsctl.runs.entries import Measured
-from irsctl.runs.reader import Run, read_run
+from irsctl.runs.reader import Run, read_outline, read_run
 
 _JOBS: dict[str, type[Job]] = {job.command: job for job in (BeamJob, CalibrateJob)}
 _RECHECKS = 4
@@ -83,5 +83,8 @@ def resume_run(folder: Path, bench_file: Path | None, callbacks: RunCallbacks) -
     with connected(bench, "resume", run.start.users) as devices:
         devices.require_all()
         _require_same(run, devices)
-        with continued_recording(devices, run, callbacks) as recording, saying_what_is_kept(recording, job):
+        with (
+            continued_recording(devices, read_outline(folder), callbacks) as recording,
+            saying_what_is_kept(recording, job),
+        ):
             return command, job.perform(recording, known, _still_valid(recording, run))

@@ -14,6 +14,7 @@ FORMAT, VERSION = "irsctl-run", 2
 REFERENCE = "reference"  # the purpose of a scan's repeated readings of its first point
 
 Status = Literal["finished", "failed", "aborted"]
+EventKind = Literal["fault", "recovered", "note", "resumed", "restart"]
 
 
 @dataclass(frozen=True)
@@ -95,7 +96,7 @@ class Event:
     """Something that happened between readings. After a `restart`, earlier readings no longer count."""
 
     time_s: float
-    kind: Literal["fault", "recovered", "note", "resumed", "restart"]
+    kind: EventKind
     message: str
     device: str = ""
 

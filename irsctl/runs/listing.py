@@ -3,26 +3,20 @@
 from pathlib import Path
 from typing import Any
 
-from irsctl.runs.entries import End, Measured, Result
-from irsctl.runs.reader import Tail, read_start
+from irsctl.runs.reader import read_outline
 
 
 def describe_run(folder: Path) -> dict[str, Any]:
-    start, readings, status = read_start(folder), 0, "unfinished"
-    summary: dict[str, Any] = {}
-    for entry in Tail(folder).new_entries():
-        readings += isinstance(entry, Measured)
-        status = entry.status if isinstance(entry, End) else "unfinished"
-        if isinstance(entry, Result):
-            summary = entry.summary
+    run = read_outline(folder)
+    summary = run.result.summary if run.result else {}
     return {
         "name": folder.name,
         "run": str(folder),
-        "command": start.command,
-        "started": start.started,
-        "simulated": start.simulated,
-        "users": start.users,
-        "status": status,
-        "readings": readings,
-        **{key: summary.get(key) for key in ("power_db", "unit", "gain_db")},
+        "command": run.start.command,
+        "started": run.start.started,
+        "simulated": run.start.simulated,
+        "users": run.start.users,
+        "status": run.status,
+        "readings": run.readings,
+        **{key: summary.get(key) for key in ("power_db", "unit", "gain_db", "gain_error_db")},
     }

@@ -1,6 +1,6 @@
 """Reading a run record, whole or as it grows."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -38,7 +38,7 @@ class Tail:
 
 
 def grids(start: Start, patterns: list[str]) -> list[States]:
-    """One (rows, columns) pattern per surface, from the hex of a reading."""
+    """Return one (rows, columns) pattern per surface, from the hex of a reading."""
     return [info.grid(text) for info, text in zip(start.surfaces, patterns, strict=True)]
 
 
@@ -93,6 +93,40 @@ def read_start(folder: Path) -> Start:
     if not isinstance(start, Start):
         raise ValueError(f"{folder / RECORD} is not a run record: it has no start line. Pick another run.")
     return start
+
+
+@dataclass(frozen=True)
+class Outline:
+    """A run without its readings, which may be too many to hold."""
+
+    folder: Path
+    start: Start
+    readings: int
+    faults: int
+    first_valid: int  # readings before this one were taken in a room that has changed since
+    result: Result | None
+    status: str
+    time_s: float
+
+
+def read_outline(folder: Path, each_reading: Callable[[Measured], object] = lambda _: None) -> Outline:
+    """Go through a record in constant memory, calling `each_reading` with its readings and references."""
+    start = read_start(folder)
+    readings = faults = first_valid = 0
+    result, status, time_s = None, "unfinished", 0.0
+    for entry in Tail(folder).new_entries():
+        if isinstance(entry, Start):
+            continue
+        time_s, status = entry.time_s, entry.status if isinstance(entry, End) else "unfinished"
+        if isinstance(entry, Measured):
+            readings += entry.purpose != REFERENCE
+            each_reading(entry)
+        elif isinstance(entry, Event):
+            faults += entry.kind == "fault"
+            first_valid = readings if entry.kind == "restart" else first_valid
+        elif isinstance(entry, Result):
+            result = entry
+    return Outline(folder, start, readings, faults, first_valid, result, status, time_s)
 
 
 def read_run(folder: Path) -> Run:

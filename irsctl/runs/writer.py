@@ -20,8 +20,8 @@ class Recorder:
     def __init__(self, folder: Path, elapsed_s: float = 0.0) -> None:
         self.folder = folder
         self._file = (folder / RECORD).open("a+b", buffering=0)
-        self._zero = time.monotonic() - elapsed_s
-        self._synced = time.monotonic()
+        self._zero = time.perf_counter() - elapsed_s
+        self._synced = time.perf_counter()
         self._torn = False
         self._cycle: list[list[str]] | None = None  # of the latest burst in the file
         if self._file.seek(0, os.SEEK_END):
@@ -30,7 +30,7 @@ class Recorder:
 
     @property
     def time_s(self) -> float:
-        return round(time.monotonic() - self._zero, 4)
+        return round(time.perf_counter() - self._zero, 4)
 
     def append(self, entry: Entry) -> None:
         cycle = self._cycle
@@ -44,7 +44,7 @@ class Recorder:
             while pending:
                 pending = pending[self._file.write(pending) :]
             self._torn, self._cycle = False, cycle
-            if time.monotonic() - self._synced > _SYNC_EVERY_S:
+            if time.perf_counter() - self._synced > _SYNC_EVERY_S:
                 self.sync()
         except OSError as error:
             raise OSError(
@@ -53,7 +53,7 @@ class Recorder:
 
     def sync(self) -> None:
         os.fsync(self._file.fileno())
-        self._synced = time.monotonic()
+        self._synced = time.perf_counter()
 
     def close(self) -> None:
         self._file.close()

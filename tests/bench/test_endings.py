@@ -26,7 +26,7 @@ def start_long_run():
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_ends_the_run_cleanly_and_until_then_a_second_irsctl_is_refused(cli, number):
     with emulated(bench_file(surface=QUICK), transmitter="pluto") as emulation, start_long_run() as process:
-        refused = cli("safe")
+        refused = cli("measure")
         assert refused.code == 1
         assert f"in use by `irsctl track` (process {process.pid})" in refused.err
         assert emulation.room.amplitudes.any()

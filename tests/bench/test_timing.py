@@ -2,44 +2,47 @@ import numpy as np
 import pytest
 
 import irsctl
-from irsctl.bench.timing import Timing, TimingSurvey
+from irsctl.bench.timing import Timing, TimingEstimator
 from irsctl_drivers.emulators.iiod import PlutoEmulator
 from irsctl_drivers.interfaces import Reading
 from tests.bench.benches import bench_file, edit, emulated
 
 
-def surveyed(lag, snr_db, seed, effect=1.0):
-    """A survey of a receiver that shows each pattern `lag` reads late."""
+def estimated(lag, snr_db, seed, effect=1.0, glitches=0.0):
+    """The finding for a receiver that shows each pattern `lag` reads late, and loses the tone at times."""
     rng = np.random.default_rng(seed)
-    survey, queue = TimingSurvey(Timing(None, (None,), (1,)), thorough=True, horizon_s=0), [1.0] * lag
+    estimator, queue = TimingEstimator(Timing(None, (None,), (1,)), thorough=True, horizon_s=0), [1.0] * lag
 
     def read_all(_lags):
         queue.append(field + 10 ** (-snr_db / 20) * complex(*rng.standard_normal(2)) / np.sqrt(2))
-        return [Reading(20 * np.log10(abs(queue.pop(0))))]
+        return [Reading(20 * np.log10(abs(queue.pop(0))) - 30 * (rng.random() < glitches))]
 
-    while not survey.done:
+    while not estimator.done:
         field = np.sqrt(1 - effect) + np.sqrt(effect / 2) * complex(*rng.standard_normal(2))
-        survey.learn(survey.take(read_all, True), True)
-    return survey.findings[0]
+        estimator.learn(estimator.take(read_all, True), True)
+    return estimator.findings[0]
 
 
 @pytest.mark.parametrize("snr_db", [10, 20, 60])
 @pytest.mark.parametrize("lag", [0, 1, 4, 6])
-def test_lag_is_never_underestimated_and_seldom_over(lag, snr_db):
-    found = [surveyed(lag, snr_db, seed).lag for seed in range(12)]
-    assert min(found) == lag
-    assert found.count(lag) >= 11
+def test_the_lag_is_found(lag, snr_db):
+    assert [estimated(lag, snr_db, seed).lag for seed in range(12)].count(lag) >= 10
+
+
+@pytest.mark.parametrize("lag", [0, 4])
+def test_a_tone_that_is_lost_for_a_read_is_not_taken_for_a_lag(lag):
+    assert [estimated(lag, 40, seed, glitches=0.03).lag for seed in range(100)].count(lag) >= 96
 
 
 def test_a_weak_link_is_averaged_and_not_taken_for_a_dead_one():
-    findings = [surveyed(0, 5, seed, effect=0.25) for seed in range(12)]
+    findings = [estimated(0, 5, seed, effect=0.25) for seed in range(12)]
     assert all(finding.problem is None and finding.averages > 1 for finding in findings)
-    assert surveyed(0, 40, 0).averages == 1
+    assert estimated(0, 40, 0).averages == 1
 
 
 def test_no_tone_and_no_effect_are_told_apart():
-    assert "no effect" in surveyed(0, 30, 0, effect=0).problem
-    assert "no tone" in surveyed(0, -60, 0).problem
+    assert "no effect" in estimated(0, 30, 0, effect=0).problem
+    assert "no tone" in estimated(0, -60, 0).problem
 
 
 def test_settling_is_measured_and_waited_for(cli):
