@@ -5,6 +5,7 @@
 #include <avr/sleep.h>
 #include <util/delay.h>
 
+#include "irs_avr_burst.h"
 #include "irs_core.h"
 
 #define BAUD IRS_BAUD
@@ -46,6 +47,18 @@ static uint8_t next_byte(void)
     return byte;
 }
 
+IRS_INLINE uint8_t byte_waiting(void)
+{
+    return written != taken;
+}
+
+IRS_INLINE void pulse_latch(void)
+{
+    PORTB |= LATCH;
+    _delay_us(0.25);
+    PORTB &= (uint8_t)~LATCH;
+}
+
 void irs_port_send(uint8_t byte)
 {
     loop_until_bit_is_set(UCSR0A, UDRE0);
@@ -77,8 +90,13 @@ int main(void)
     UCSR0B = _BV(RXEN0) | _BV(TXEN0) | _BV(RXCIE0);
 
     SMCR = _BV(SE); /* idle mode, in which the UART still runs */
+    uint32_t shortest_slot_us = irs_avr_shortest_slot_us();
     sei();
     irs_start(&board);
-    for (;;)
+    irs_offer_bursts(&board, shortest_slot_us);
+    for (;;) {
         irs_receive(&board, next_byte());
+        if (board.burst_slots > 0)
+            irs_avr_play_burst(&board, pulse_latch, byte_waiting);
+    }
 }

@@ -29,6 +29,17 @@
 #define IRS_BAUD 115200
 #endif
 
+/* The fastest shift clock in a burst; other patterns are shifted at 1 MHz.
+ * Lower it for a long chain of ribbon cable. The board then states a longer slot. */
+#ifndef IRS_BURST_SHIFT_HZ
+#define IRS_BURST_SHIFT_HZ 8000000
+#endif
+
+/* The board refuses a shorter slot than this even if it could shift in time, as for a slow bias network. */
+#ifndef IRS_MIN_SLOT_US
+#define IRS_MIN_SLOT_US 20
+#endif
+
 /* RAM for patterns: two working copies, and the pattern table in what is left.
  * 1536 is what an ATmega328P can spare. Define IRS_SLOTS to size the table directly. */
 #ifndef IRS_PATTERN_RAM

@@ -3,7 +3,8 @@
 #include <string.h>
 
 enum { VERSION = 1, CHUNK_BYTES = 32, NONCE_BYTES = 4, DIGEST_BYTES = 4 };
-enum { HELLO = 1, WRITE, SET, RECALL, STATUS, READ, REPLY = 0x80, READY = 0x80, ERROR = 0xFF };
+enum { HELLO = 1, WRITE, SET, RECALL, STATUS, READ, SHORTEST_SLOT = 0x10, BURST };
+enum { REPLY = 0x80, READY = 0x80, ERROR = 0xFF };
 enum { OUTPUTS, STAGING };
 enum { KIND, SEQUENCE, BODY, CRC_BYTES = 2 }; /* places in a frame */
 enum { UNASKED = 0 };
@@ -12,6 +13,7 @@ enum { UNASKED = 0 };
 enum { BAD_FRAME = -1, UNKNOWN_COMMAND = -2, BAD_ARGUMENT = -3, WRONG_DIGEST = -4 };
 
 #define CRC_OF_SOUND_FRAME 0xE2F0u /* of any bytes followed by their own CRC */
+#define MAX_BURST_MS 60000u
 #define OFF_LEVELS (IRS_ACTIVE_LOW ? 0xFF : 0x00)
 #define PATTERN_BYTES ((uint16_t)IRS_PATTERN_BYTES)
 #define LAST_CHUNK ((uint8_t)((PATTERN_BYTES - 1) / CHUNK_BYTES))
@@ -137,6 +139,28 @@ static int read_chunk(const irs_board *board, uint8_t buffer, uint8_t chunk, uin
     return length;
 }
 
+static int state_shortest_slot(const irs_board *board, uint8_t *body, int length)
+{
+    if (length != 0)
+        return BAD_ARGUMENT;
+    return (int)(put_big_endian(body, board->shortest_slot_us, 2) - body);
+}
+
+static int request_burst(irs_board *board, const uint8_t *body, int length)
+{
+    if (length != 4)
+        return BAD_ARGUMENT;
+    uint16_t slot_us = (uint16_t)((unsigned)body[0] << 8 | body[1]);
+    uint16_t duration_ms = (uint16_t)((unsigned)body[2] << 8 | body[3]);
+    if (slot_us < board->shortest_slot_us || slot_us > IRS_MAX_SLOT_US)
+        return BAD_ARGUMENT;
+    if (duration_ms == 0 || duration_ms > MAX_BURST_MS)
+        return BAD_ARGUMENT;
+    board->burst_slot_us = slot_us;
+    board->burst_slots = ((uint32_t)duration_ms * 1000 + slot_us - 1) / slot_us;
+    return 0;
+}
+
 /* Carries out the request in `frame`, and leaves the body of the reply in its place. */
 static int execute(irs_board *board, int length)
 {
@@ -156,6 +180,10 @@ static int execute(irs_board *board, int length)
         return length == 1 ? report_status(board, body[0], body) : BAD_ARGUMENT;
     case READ:
         return length == 2 ? read_chunk(board, body[0], body[1], body) : BAD_ARGUMENT;
+    case SHORTEST_SLOT:
+        return board->shortest_slot_us ? state_shortest_slot(board, body, length) : UNKNOWN_COMMAND;
+    case BURST:
+        return board->shortest_slot_us ? request_burst(board, body, length) : UNKNOWN_COMMAND;
     default:
         return UNKNOWN_COMMAND;
     }
@@ -208,8 +236,24 @@ void irs_start(irs_board *board)
     send_frame(board->frame, 0);
 }
 
+void irs_offer_bursts(irs_board *board, uint32_t shortest_slot_us)
+{
+    if (shortest_slot_us < IRS_MIN_SLOT_US)
+        shortest_slot_us = IRS_MIN_SLOT_US;
+    if (IRS_BITS <= 2 && shortest_slot_us <= IRS_MAX_SLOT_US)
+        board->shortest_slot_us = (uint16_t)shortest_slot_us;
+}
+
+void irs_end_burst(irs_board *board)
+{
+    if (board->burst_slots > 0)
+        drive_outputs(board);
+    board->burst_slots = 0;
+}
+
 void irs_receive(irs_board *board, uint8_t byte)
 {
+    irs_end_burst(board);
     if (byte == 0) {
         if (board->received > 0)
             answer(board);

@@ -34,12 +34,17 @@
 #endif
 
 #define IRS_MAX_ENCODED 63
+#define IRS_MAX_SLOT_US 32767
+
+#if IRS_MIN_SLOT_US < 1 || IRS_MIN_SLOT_US > IRS_MAX_SLOT_US
+#error "Set IRS_MIN_SLOT_US from 1 to 32767."
+#endif
 
 #ifdef __cplusplus
 extern "C" {
 #endif
 
-/* All the state of a board. A port allocates one and leaves its members alone. */
+/* All the state of a board. A port allocates one and changes none of its members. */
 typedef struct {
     uint8_t buffers[IRS_BUFFERS][IRS_PATTERN_BYTES]; /* outputs, staging, then the table */
     uint8_t frame[IRS_MAX_ENCODED]; /* the request as it is decoded, and then the reply */
@@ -47,6 +52,9 @@ typedef struct {
     uint8_t received;               /* encoded bytes so far, stopping one past the limit */
     uint8_t run_left;               /* bytes before the next COBS code */
     uint8_t latched_by;             /* sequence number of the last latch; 0 after a reset */
+    uint16_t shortest_slot_us;      /* 0 on a board that plays no bursts */
+    uint16_t burst_slot_us;         /* of the burst to play */
+    uint32_t burst_slots;           /* how many slots it has; 0 if there is none to play */
 } irs_board;
 
 /* Call once, with the outputs still disabled: latches every diode off and announces the reset. */
@@ -54,6 +62,14 @@ void irs_start(irs_board *board);
 
 /* Call with each byte from the host, outside any interrupt. It may call the port's functions. */
 void irs_receive(irs_board *board, uint8_t byte);
+
+/* Bursts are optional. A port that can play them calls this after irs_start, with the shortest slot that it
+ * can hold. Whenever irs_receive then leaves `burst_slots` above 0, the port latches that many slots from
+ * irs_cycle.h, one every `burst_slot_us`, and calls irs_end_burst. It stops early if a byte arrives. */
+void irs_offer_bursts(irs_board *board, uint32_t shortest_slot_us);
+
+/* Latches the pattern that the board held before the burst. */
+void irs_end_burst(irs_board *board);
 
 /* A port supplies these three. Each may block until it is done. */
 

@@ -14,7 +14,7 @@ from pathlib import Path
 
 from irsctl_firmware_proto import messages
 from irsctl_firmware_proto.framing import MAX_ENCODED_BYTES, Frame, decode, encode, frame_splitter
-from irsctl_firmware_proto.messages import STAGING, Command
+from irsctl_firmware_proto.messages import STAGING, Burst, Command
 from tests.drivers.boards.hostile_replies import fuzz_drivers, mutated
 from tests.firmware_proto.targets import BOARDS, UNEVEN, assert_answers_as_the_model, build_host
 
@@ -28,6 +28,9 @@ def _requests(board, rng):
     buffer = rng.choice([rng.randrange(board.slots + 3), rng.randrange(1, board.slots + 2), 255])
     staging = [(Command.WRITE, bytes([STAGING, at]) + chunk) for at, chunk in enumerate(chunks[:-1])]
     filling = [(Command.WRITE, bytes([buffer, at]) + chunk) for at, chunk in enumerate(chunks)]
+    # No accepted slot is so short that one would be played before the byte that ends the burst has arrived.
+    slot_us = rng.choice([0, 19, 700, 1000, 2000, 32767, 32768, 65535])
+    burst = Burst(slot_us, rng.choice([0, 1, 2, 3, 256, 60000, 60001, 65535]))
     return rng.choice(
         [
             [*staging, (Command.SET, digest + chunks[-1])],
@@ -35,7 +38,8 @@ def _requests(board, rng):
             [(Command.RECALL, bytes([buffer]) + digest)],
             [(Command.HELLO, rng.randbytes(4)), (Command.STATUS, bytes([buffer]))],
             [(Command.READ, bytes([buffer, rng.randrange(len(chunks) + 1)]))],
-            [(rng.choice([rng.randrange(8), rng.randrange(256)]), rng.randbytes(rng.randrange(59)))],
+            [(Command.SHORTEST_SLOT, b""), (Command.BURST, burst.to_bytes())],
+            [(rng.choice([rng.randrange(20), rng.randrange(256)]), rng.randbytes(rng.randrange(59)))],
         ]
     )
 

@@ -2,7 +2,7 @@
 
 import pytest
 
-from irsctl_firmware_proto.messages import Command, ErrorCode, Hello
+from irsctl_firmware_proto.messages import Burst, Command, ErrorCode
 from irsctl_firmware_proto.model import BoardModel
 from tests.firmware_proto.fuzz import streams
 from tests.firmware_proto.targets import (
@@ -14,19 +14,17 @@ from tests.firmware_proto.targets import (
     VECTORS,
     Simulated,
     assert_answers_as_the_model,
+    assert_plays_the_cycle,
     build_avr,
     build_verilog,
     make,
+    name_of,
     need,
     run,
     settings,
 )
 
 SESSIONS = dict(zip(BOARDS, VECTORS["sessions"], strict=True))
-
-
-def name_of(value):
-    return f"{value.rows}x{value.columns}x{value.bits}" if isinstance(value, Hello) else None
 
 
 def assert_follows_the_vectors(firmware, outputs, board):
@@ -93,13 +91,13 @@ def test_corrupted_streams_are_answered_as_by_the_model(built, target, board, co
     if target != "host":  # a real UART keeps only 64 bytes while it answers, so wait after each frame
         sent = (piece + b"\0" for piece in b"".join(sent).split(b"\0"))
     replies, latches = assert_answers_as_the_model(built(target, board), board, sent)
-    assert replies == {*Command.__members__, *ErrorCode.__members__} - {"SHORTEST_SLOT", "BURST"}
+    assert replies == {*Command.__members__, *ErrorCode.__members__}
     assert latches > count / 100
 
 
 @pytest.mark.parametrize("percent", [97, 103])
 def test_the_verilog_uart_at_12_mhz_bears_a_host_whose_clock_is_off(tmp_path, percent):
-    command = build_verilog(TINY, tmp_path, CLOCKS_PER_BIT=104, HOST_SPEED_PERCENT=percent)
+    command = build_verilog(TINY, tmp_path, CLOCK_HZ=12_000_000, BAUD=115200, HOST_SPEED_PERCENT=percent)
     step = SESSIONS[TINY]["steps"][0]
     with Simulated(command, lambda pins: None) as firmware:
         firmware.reset()
@@ -109,9 +107,9 @@ def test_the_verilog_uart_at_12_mhz_bears_a_host_whose_clock_is_off(tmp_path, pe
 def test_the_ice40_netlist_fits_an_hx1k_and_follows_the_vectors(tmp_path):
     cell_models = "/usr/share/yosys/ice40/cells_sim.v"
     need("yosys", cell_models)
-    report = make("netlist", tmp_path, FPGA_HZ=8 * 115200, **settings(SMALL))
+    report = make("netlist", tmp_path, FPGA_HZ=1_000_000, BAUD=125_000, **settings(SMALL))
     cells = {name: int(count) for name, count in map(str.split, report.splitlines())}
-    assert 100 < cells["SB_LUT4"] < 1000
+    assert 100 < cells["SB_LUT4"] < 1050  # of 1,280 cells, some of which hold only a register or a carry
     assert 1 <= cells["SB_RAM40_4K"] <= 16
 
     netlist, outputs = tmp_path / "netlist.v", []
@@ -121,6 +119,7 @@ def test_the_ice40_netlist_fits_an_hx1k_and_follows_the_vectors(tmp_path):
     sources = ["-DNETLIST", "-DNO_ICE40_DEFAULT_ASSIGNMENTS", cell_models, netlist]
     with Simulated(build_verilog(SMALL, tmp_path, sources), outputs.append) as firmware:
         assert_follows_the_vectors(firmware, outputs, SMALL)
+        assert_plays_the_cycle(firmware, outputs, SMALL, Burst(firmware.shortest_slot_us(), 4))
 
 
 def test_1024_two_bit_elements_fit_the_atmega328p_with_room_for_the_stack(tmp_path):

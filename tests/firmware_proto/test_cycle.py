@@ -5,6 +5,8 @@ import pytest
 from scipy.linalg import hadamard
 
 from irsctl_firmware_proto.cycle import NO_PILOT, NO_ROW, burst_cycle
+from irsctl_firmware_proto.messages import digest, pack
+from tests.firmware_proto.targets import VECTORS
 
 SIZES = [(1, 1), (1, 2), (15, 2), (64, 1), (65, 1), (100, 2), (256, 1), (256, 2)]
 
@@ -23,6 +25,16 @@ def data_states(cycle):
 )
 def test_length(elements, bits, slots):
     assert burst_cycle(elements, bits).states().shape == (slots, elements)
+
+
+@pytest.mark.parametrize("vector", VECTORS["cycles"], ids=lambda vector: vector["digest"])
+def test_the_released_cycle_has_not_changed(vector):
+    cycle = burst_cycle(vector["elements"], vector["bits"])
+    patterns = [pack(states, cycle.bits) for states in cycle.states()]
+    first = vector.get("first_patterns", [])
+    assert (len(patterns), digest(b"".join(patterns)).hex()) == (vector["slots"], vector["digest"])
+    assert [packed.hex() for packed in patterns[: len(first)]] == first
+    assert cycle.rows[cycle.rows != NO_ROW][:6].tolist() == vector["first_rows"]
 
 
 @pytest.mark.parametrize(("elements", "bits"), SIZES)

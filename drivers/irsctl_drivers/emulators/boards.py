@@ -5,6 +5,7 @@ acknowledgement, and zeros at each reboot. A board starts with zeros, already bo
 `line` holds the keywords of `SerialBoardEmulator`.
 """
 
+import math
 import random
 import re
 from collections.abc import Callable
@@ -51,7 +52,6 @@ class IrsctlBoardEmulator(SerialBoardEmulator):
         serial_number: int = 1,
         on_burst: OnBurst | None = None,
         bursts: bool = True,
-        shortest_slot_us: int = 100,
         clock_error: float = 0.0,
         **line: Unpack[LineOptions],
     ) -> None:
@@ -63,7 +63,7 @@ class IrsctlBoardEmulator(SerialBoardEmulator):
         model = BoardModel(
             Hello(rows, columns, bits, slots, serial_number),
             lambda packed: on_latch(messages.unpack(packed, rows * columns, bits)),
-            shortest_slot_us if bursts and on_burst is not None else None,
+            _shortest_slot_us(rows * columns, bits) if bursts and on_burst is not None else None,
             play,
         )
         super().__init__(model, faults, **line)
@@ -85,6 +85,11 @@ class IrsctlBoardEmulator(SerialBoardEmulator):
     def _sets_pattern(self, command: bytes) -> bool:
         frame = decode(command)
         return frame is not None and frame.kind in (Command.SET, Command.RECALL, Command.BURST)
+
+
+def _shortest_slot_us(elements: int, bits: int) -> int:
+    """Return what the Verilog core states at 12 MHz, where a byte takes 17 clocks and the rest 18."""
+    return max(20, math.ceil((17 * messages.pattern_bytes(elements, bits) + 18) / 12))
 
 
 def _line_options(site: Site) -> LineOptions:

@@ -3,7 +3,7 @@
 #include <stdio.h>
 #include <string.h>
 
-enum { RUN = 0x100, RESET = 0x101 };
+enum { RUN = 0x100, RESET = 0x101, WAIT_MS = 0x10000 };
 
 /* Bit 7 of byte 0 is the first register's QA, next to the data pin. */
 static uint8_t shifted[CHAIN_BYTES], stored[CHAIN_BYTES];
@@ -28,10 +28,10 @@ static inline void chain_latch(void)
     memcpy(stored, shifted, sizeof stored);
 }
 
-static inline void chain_print(void)
+static inline void chain_print(unsigned long long time_ns)
 {
     printf("outputs ");
     for (size_t at = 0; at < sizeof stored; at++)
         printf("%02x", stored[at]);
-    printf("\n");
+    printf(" %llu\n", time_ns);
 }

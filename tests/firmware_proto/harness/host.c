@@ -1,8 +1,11 @@
 /* The C core on the host, where the sanitisers can watch it. */
 #include "irs_core.h"
+#include "irs_cycle.h"
 
 #define CHAIN_BYTES IRS_PATTERN_BYTES
 #include "chain.h"
+
+static unsigned long long now_ns;
 
 void irs_port_send(uint8_t byte)
 {
@@ -17,7 +20,19 @@ void irs_port_shift(uint8_t byte)
 void irs_port_latch(void)
 {
     chain_latch();
-    chain_print();
+    chain_print(now_ns);
+}
+
+/* Time passes only when a test waits, and then a burst runs to its end. */
+static void play_burst(irs_board *board)
+{
+    irs_cycle cycle = {0, 0, 0};
+    for (uint32_t slot = 0; slot < board->burst_slots; slot++) {
+        irs_shift_slot(&cycle, irs_port_shift);
+        irs_port_latch();
+        now_ns += 1000u * board->burst_slot_us;
+    }
+    irs_end_burst(board);
 }
 
 int main(void)
@@ -29,6 +44,9 @@ int main(void)
             memset(&board, 0xA5, sizeof board);
             chain_power_up();
             irs_start(&board);
+            irs_offer_bursts(&board, 1);
+        } else if (word & WAIT_MS) {
+            play_burst(&board);
         } else if (word == RUN) {
             printf("quiet\n");
             fflush(stdout);

@@ -2,13 +2,14 @@
 // targets.py describes what this reads and prints.
 module harness;
     parameter ROWS = 16, COLUMNS = 16, BITS = 1, ACTIVE_LOW = 0, SLOTS = 2, SERIAL_NUMBER = 1;
-    parameter CLOCKS_PER_BIT = 8;
+    parameter MIN_SLOT_US = 20, CLOCK_HZ = 1000000, BAUD = 125000;
     parameter HOST_SPEED_PERCENT = 100;
 
     localparam CHAIN_BITS = 8 * ((ROWS * COLUMNS * BITS + 7) / 8);
+    localparam CLOCKS_PER_BIT = (CLOCK_HZ + BAUD / 2) / BAUD;
     localparam PERIOD = 100, BIT_TIME = PERIOD * CLOCKS_PER_BIT * 100 / HOST_SPEED_PERCENT;
     localparam QUIET_TIME = PERIOD * (CHAIN_BITS / 2 + 200) + 12 * BIT_TIME;
-    localparam STDIN = 32'h8000_0000, RUN = 'h100, RESET = 'h101;
+    localparam STDIN = 32'h8000_0000, RUN = 'h100, RESET = 'h101, WAIT_MS = 'h10000;
 
     reg clock = 0, reset_n = 1, to_board = 1, powered_up = 0;
     wire from_board, data, shift_clock, latch, enable_n;
@@ -18,7 +19,7 @@ module harness;
 `ifndef NETLIST
     #(
         .ROWS(ROWS), .COLUMNS(COLUMNS), .BITS(BITS), .SLOTS(SLOTS), .SERIAL_NUMBER(SERIAL_NUMBER),
-        .ACTIVE_LOW(ACTIVE_LOW), .CLOCK_HZ(115200 * CLOCKS_PER_BIT)
+        .ACTIVE_LOW(ACTIVE_LOW), .CLOCK_HZ(CLOCK_HZ), .BAUD(BAUD), .MIN_SLOT_US(MIN_SLOT_US)
     )
 `endif
     board (
@@ -37,9 +38,13 @@ module harness;
     end
     always @(posedge latch) begin
         stored = shifted;
-        if (!enable_n) $display("outputs %h", stored);
+        if (!enable_n) print_outputs;
     end
-    always @(negedge enable_n) #1 if (!enable_n) $display("outputs %h", stored);
+    always @(negedge enable_n) #1 if (!enable_n) print_outputs;
+
+    task print_outputs;
+        $display("outputs %h %0d", stored, $time / PERIOD * 1000000000 / CLOCK_HZ);
+    endtask
 
     reg [8:0] heard;
     always @(negedge from_board) if ($time > 0) begin
@@ -58,6 +63,8 @@ module harness;
                 #(8 * PERIOD) {reset_n, powered_up} = 2'b11;
                 {shifted, stored} = -1;
                 wait (!enable_n);
+            end else if (word >= WAIT_MS) begin
+                repeat (word - WAIT_MS) #(CLOCK_HZ / 1000 * PERIOD);
             end else if (word == RUN) begin
                 last_activity = $time;
                 while ($time < last_activity + QUIET_TIME) #BIT_TIME;
