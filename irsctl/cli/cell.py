@@ -9,7 +9,7 @@ from irsctl.cli._command import Output
 from irsctl.cli._options import BenchFile
 
 if TYPE_CHECKING:
-    from irsctl_calibration.cells.summary import CellSurvey
+    from irsctl_calibration.cells.summary import CellSummary
 
 _SWEEP_ROWS = 9
 _MOST_SWEPT_STATES = 4
@@ -20,7 +20,7 @@ def cell(
         list[str] | None,
         typer.Argument(
             metavar="[CELL]...",
-            help="One Touchstone or CSV file for each state, one table, or an example: "
+            help="A Touchstone, CSV, HFSS or CST file for each state, one file of all, or an example: "
             "ideal, opensourceris, pin-1bit, pin-2bit, lossy-2bit. The bench's cell if left out.",
         ),
     ] = None,
@@ -50,6 +50,13 @@ def cell(
     unit: Annotated[
         list[str] | None, typer.Option(help="Unit of columns that name none: GHz, dB, linear, deg, rad...")
     ] = None,
+    where: Annotated[
+        list[str] | None, typer.Option(metavar="NAME=VALUE", help="Fix a swept variable, as in theta=0.")
+    ] = None,
+    state: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=VALUE", help="The variation that is the next state; repeat it."),
+    ] = None,
     bits: Annotated[int, typer.Option(min=1, max=8, help="Bits of the ideal cell.")] = 1,
     margin_db: Annotated[float, typer.Option(help="Extra loss at the edges of the usable band.")] = 1.0,
     bench: BenchFile = None,
@@ -64,15 +71,24 @@ def cell(
     from dataclasses import replace
 
     from irsctl.config.cells import bench_cell, given_cell
-    from irsctl_calibration.cells.summary import survey_cell
+    from irsctl.config.outputs import check_outputs
+    from irsctl_calibration.cells.files import split_trace_name
+    from irsctl_calibration.cells.summary import summarise_cell
+    from irsctl_calibration.io.text import user_path
     from irsctl_units.frequency import parse_frequency
 
+    files = [
+        split_trace_name(user_path(name, Path()))[0] for name in filter(None, [*(sources or ()), reference])
+    ]
+    check_outputs(plot, inputs=files, bench=bench)
     options = {
         "impedances_ohm": impedance,
         "z0_ohm": z0,
         "reference": reference,
         "parameter": parameter,
         "units": unit,
+        "where": where,
+        "variations": state,
     }
     keys = {key: value for key, value in options.items() if value is not None}
     if sources or impedance:
@@ -87,15 +103,15 @@ def cell(
         chosen = bench_cell(bench, surface)
     if frequency is not None:
         chosen = replace(chosen, frequency_hz=parse_frequency(frequency))
-    survey = survey_cell(chosen.cell, chosen.frequency_hz, margin_db)
-    lookups = [survey.lookup(wanted) for wanted in phase or []]
-    data = survey.summary() | {"source": chosen.source, "lookups": lookups, "plot": plot}
-    shown = _describe(survey, data, margin_db)
+    summary = summarise_cell(chosen.cell, chosen.frequency_hz, margin_db)
+    lookups = [summary.lookup(wanted) for wanted in phase or []]
+    data = summary.to_json() | {"source": chosen.source, "lookups": lookups, "plot": plot}
+    shown = _describe(summary, data, margin_db)
     if plot is not None:
         from irsctl.plots.cell import cell_figure
         from irsctl.plots.style import save_figure
 
-        save_figure(cell_figure(survey), plot)
+        save_figure(cell_figure(summary), plot)
         shown.append(f"Saved {plot}")
     return Output(data, shown)
 
@@ -136,29 +152,29 @@ def _sweep_table(sweep: dict[str, Any], states: int) -> str:
         ]
         for row in sorted({round(last * step / (_SWEEP_ROWS - 1)) for step in range(_SWEEP_ROWS)})
     ]
-    return _table(["GHz", *(f"{n}: dB  deg" for n in shown), "apart (deg)", "loss (dB)"], rows)
+    return _table(["GHz", *(f"{n}: dB  deg" for n in shown), "apart (deg)", "predicted loss (dB)"], rows)
 
 
-def _describe(survey: "CellSurvey", data: dict[str, Any], margin_db: float) -> list[str]:
+def _describe(summary: "CellSummary", data: dict[str, Any], margin_db: float) -> list[str]:
     from irsctl_units.frequency import format_frequency
 
-    at = f" at {format_frequency(survey.frequency_hz)}" if survey.frequency_hz else ""
-    which = "The states" if survey.cell.states == 2 else "The nearest two states"
+    at = f" at {format_frequency(summary.frequency_hz)}" if summary.frequency_hz else ""
+    which = "The states" if summary.cell.states == 2 else "The nearest two states"
     lines = [
-        f"Cell {survey.cell.name}{at}",
+        f"Cell {summary.cell.name}{at}",
         data["source"],
         _state_table(data["states"]),
         f"{which} are {data['phase_difference_deg']:.0f} degrees apart.",
-        f"Loss against an ideal cell with {survey.cell.states} states: {data['loss_db']:z.2f} dB.",
+        f"Predicted loss against an ideal cell of {summary.cell.states} states: {data['loss_db']:z.2f} dB.",
     ]
-    if survey.band_hz:
-        low, high = (format_frequency(float(f"{edge:.4g}")) for edge in survey.band_hz)
-        cut = ", where the sweep ends" if {*survey.band_hz} & {*survey.sweep_hz[[0, -1]]} else ""
+    if summary.band_hz:
+        low, high = (format_frequency(float(f"{edge:.4g}")) for edge in summary.band_hz)
+        cut = ", where the sweep ends" if {*summary.band_hz} & {*summary.sweep_hz[[0, -1]]} else ""
         lines.append(f"Usable band, within {margin_db:g} dB of its best: {low} to {high}{cut}.")
-        lines.append(_sweep_table(data["sweep"], survey.cell.states))
+        lines.append(_sweep_table(data["sweep"], summary.cell.states))
     lines += [
-        f"For {found['phase_deg']:g} degrees: state {found['state']} "
+        f"For {found['phase_deg']:zg} degrees: state {found['state']} "
         f"({found['error_deg']:+z.1f} degrees off), or a reactance of {found['reactance_ohm']:z.1f} ohm."
         for found in data["lookups"]
     ]
-    return [line for line in [*lines, *survey.notes] if line]
+    return [line for line in [*lines, *(f"Note: {note}" for note in summary.notes)] if line]

@@ -27,7 +27,7 @@ def _chosen(spec: CellSpec, bits: int, base: Path) -> ChosenCell:
 
 
 def given_cell(sources: Sequence[str], bits: int = 1, **keys: Any) -> ChosenCell:
-    """The cell of one name, one table or one file for each state. `keys` are those of a `cell` table."""
+    """Return the cell of a name, a table or one file for each state. `keys` are those of a `cell` table."""
     if len(sources) == 1:
         is_name = not Path(sources[0]).is_file() and not {*sources[0]} & {*"./\\"}
         keys["example" if is_name else "table"] = sources[0]
@@ -37,7 +37,7 @@ def given_cell(sources: Sequence[str], bits: int = 1, **keys: Any) -> ChosenCell
 
 
 def bench_cell(path: Path | None, surface: str | None) -> ChosenCell:
-    """The cell of one surface of a bench, at the bench's frequency."""
+    """Return the cell of one surface of a bench, at the bench's frequency."""
     bench = load_bench(path)
     tables = {spec.name: spec.table for spec in bench.surfaces}
     if surface is None and len(tables) > 1:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from irsctl_units.arrays import Complexes, Reals, States
+from irsctl_units.arrays import Complexes, Flags, Reals, States
+from irsctl_units.decibels import amplitude_to_db
 from irsctl_units.frequency import format_frequency
 
 FREE_SPACE_OHM = 376.730313668
@@ -16,55 +17,55 @@ _DIRECTIONS = np.exp(-2j * np.pi * np.arange(1024) / 1024)
 
 
 def reflection_from_impedance(impedance_ohm: ArrayLike, z0_ohm: float = FREE_SPACE_OHM) -> Complexes:
-    """(Z - Z0) / (Z + Z0). An infinite impedance, an open circuit, gives 1."""
+    """Return (Z - Z0) / (Z + Z0). An infinite impedance, an open circuit, gives 1."""
     impedance = np.asarray(impedance_ohm, dtype=complex)
     with np.errstate(invalid="ignore", divide="ignore"):
         return np.where(np.isinf(impedance), 1, (impedance - z0_ohm) / (impedance + z0_ohm))
 
 
 def impedance_from_reflection(reflection: ArrayLike, z0_ohm: float = FREE_SPACE_OHM) -> Complexes:
-    """Z0 (1 + reflection) / (1 - reflection), in ohms."""
+    """Return Z0 (1 + reflection) / (1 - reflection), in ohms."""
     gamma = np.asarray(reflection, dtype=complex)
     with np.errstate(invalid="ignore", divide="ignore"):
         return np.where(gamma == 1, np.inf, z0_ohm * (1 + gamma) / (1 - gamma))
 
 
 def reactance_for_phase(phase_deg: ArrayLike, z0_ohm: float = FREE_SPACE_OHM) -> Reals:
-    """The reactance, in ohms, of the lossless load that reflects with this phase; infinite for 0."""
+    """Return the reactance, in ohms, of the lossless load that reflects with this phase; infinite for 0."""
     with np.errstate(divide="ignore"):
         return z0_ohm / np.tan(np.radians(np.mod(np.asarray(phase_deg, dtype=float), 360)) / 2)
 
 
 def state_for_phase(reflection: Complexes, phase_deg: ArrayLike) -> States:
-    """The state, among (S,) reflections, whose phase is nearest to each wanted one."""
+    """Return the state, among (S,) reflections, whose phase is nearest to each wanted one."""
     wanted = np.exp(1j * np.radians(np.asarray(phase_deg, dtype=float)))
     return np.abs(np.angle(reflection / wanted[..., None])).argmin(axis=-1).astype(np.uint8)
 
 
 def ideal_reflection(states: int) -> Complexes:
-    """(states,) lossless reflections, evenly spaced in phase from 0."""
+    """Return (states,) lossless reflections, evenly spaced in phase from 0."""
     return np.exp(2j * np.pi * np.arange(states) / states).round(15) + 0j  # so that -1 has no -0j
 
 
-def _mean_reach(reflection: Complexes) -> Reals:
-    """How far the best state reaches along a direction, averaged over all directions."""
-    reach = np.zeros(reflection.shape[:-1])
+def _mean_projection(reflection: Complexes) -> Reals:
+    """Return the largest projection of any state on a wanted phase, averaged over all phases."""
+    total = np.zeros(reflection.shape[:-1])
     for direction in _DIRECTIONS:
-        reach += (reflection * direction).real.max(axis=-1)
-    return reach / len(_DIRECTIONS)
+        total += (reflection * direction).real.max(axis=-1)
+    return total / len(_DIRECTIONS)
 
 
 def loss_db(reflection: Complexes) -> Reals:
-    """(...,) beam power lost by (..., S) reflections against an ideal cell with as many states.
+    """Return the beam power that (..., S) reflections lose against an ideal cell with as many states.
 
     It holds for a large surface whose paths arrive with evenly spread phases, each cell set at its best.
     """
-    ratio = _mean_reach(reflection) / _mean_reach(ideal_reflection(reflection.shape[-1]))
-    return 20 * np.log10(1 / np.maximum(ratio, 1e-6))
+    ratio = _mean_projection(reflection) / _mean_projection(ideal_reflection(reflection.shape[-1]))
+    return amplitude_to_db(1 / np.maximum(ratio, 1e-6))
 
 
 def usable_band_hz(frequency_hz: Reals, loss: Reals, margin_db: float) -> tuple[float, float]:
-    """The unbroken band around the least of the (F,) losses in which they stay within `margin_db` of it."""
+    """Return the unbroken band in which the (F,) losses stay within `margin_db` of their least."""
     best = int(loss.argmin())
     outside = np.flatnonzero(loss > loss[best] + margin_db)
     low = outside[outside < best].max(initial=-1) + 1
@@ -78,6 +79,7 @@ class Trace:
 
     frequency_hz: Reals  # (F,) ascending
     values: Complexes  # (F,)
+    notes: tuple[str, ...] = ()  # what was assumed or not used, for the user
 
     def at(self, frequency_hz: Reals) -> Complexes:
         # Magnitude and unwrapped phase: a straight line between complex values would cut the corner.
@@ -87,7 +89,7 @@ class Trace:
 
 
 def shared_frequencies(name: str, traces: Sequence[Trace]) -> Reals:
-    """Every frequency of the traces that all of them cover."""
+    """Return every frequency of the traces that all of them cover."""
     low, high = max(t.frequency_hz[0] for t in traces), min(t.frequency_hz[-1] for t in traces)
     if low > high * (1 + _EDGE_TOLERANCE):
         raise ValueError(f"the traces of {name} share no frequency. Check their sweeps and frequency units.")
@@ -105,6 +107,8 @@ class Cell:
     sampled_hz: Reals | None = None  # where it was measured; None if it is known at every frequency
     dispersive: bool = True
     z0_ohm: float = FREE_SPACE_OHM
+    notes: tuple[str, ...] = ()
+    weak: Flags | None = None  # which of `sampled_hz` lie outside the measuring antennas' band
 
     @classmethod
     def constant(cls, name: str, reflection: ArrayLike, z0_ohm: float = FREE_SPACE_OHM) -> "Cell":
@@ -113,15 +117,16 @@ class Cell:
 
     @classmethod
     def measured(cls, name: str, traces: Sequence[Trace], z0_ohm: float = FREE_SPACE_OHM) -> "Cell":
-        """A cell with one trace for each state."""
+        """Return a cell with one trace for each state."""
 
         def response(frequency_hz: Reals) -> Complexes:
             return np.stack([trace.at(frequency_hz) for trace in traces], axis=-1)
 
-        return cls(name, len(traces), response, shared_frequencies(name, traces), True, z0_ohm)
+        notes = tuple(dict.fromkeys(note for trace in traces for note in trace.notes))
+        return cls(name, len(traces), response, shared_frequencies(name, traces), True, z0_ohm, notes)
 
     def reflection(self, frequency_hz: ArrayLike) -> Complexes:
-        """(..., states) reflections at (...,) frequencies. Measured cells are never extrapolated."""
+        """Return (..., states) reflections at (...,) frequencies. A measured cell is never extrapolated."""
         wanted = np.asarray(frequency_hz, dtype=float)
         if not np.all(np.isfinite(wanted) & (wanted > 0)):
             raise ValueError("a cell needs a positive frequency. Give it in Hz, as in 5.5e9.")

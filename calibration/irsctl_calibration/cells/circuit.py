@@ -38,7 +38,7 @@ class PinCircuit(Settings):
         return 2 ** len(self.c_patch_pf)
 
     def impedance_ohm(self, frequency_hz: Reals) -> Complexes:
-        """(F, states) surface impedance at (F,) frequencies."""
+        """Return the (F, states) surface impedance at (F,) frequencies."""
         jw = 2j * np.pi * frequency_hz[:, None]
         off = self.r_off_ohm + 1 / (jw * self.c_off_pf * 1e-12)
         admittance = 1 / (jw * self.l_patch_nh * 1e-9)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from irsctl_calibration.cells.cell import Cell, Trace
 from irsctl_calibration.cells.circuit import PinCircuit
 from irsctl_units.arrays import Complexes
+from irsctl_units.decibels import db_to_amplitude
 
 
 @dataclass(frozen=True)
@@ -18,12 +19,12 @@ class Example:
 
 
 def _polar(magnitude_db: ArrayLike, phase_deg: ArrayLike) -> Complexes:
-    return 10 ** (np.asarray(magnitude_db) / 20) * np.exp(1j * np.radians(phase_deg))
+    return db_to_amplitude(np.asarray(magnitude_db)) * np.exp(1j * np.radians(phase_deg))
 
 
 def _opensourceris() -> Example:
-    frequency_hz, behind_deg = np.array([5.15e9, 5.30e9, 5.53e9, 5.875e9]), np.array([105, 109, 179, 268])
-    traces = [Trace(frequency_hz, _polar(-3, phase_deg)) for phase_deg in (-behind_deg, np.zeros(4))]
+    frequency_hz, lag_deg = np.array([5.15e9, 5.30e9, 5.53e9, 5.875e9]), np.array([105, 109, 179, 268])
+    traces = [Trace(frequency_hz, _polar(-3, phase_deg)) for phase_deg in (-lag_deg, np.zeros(4))]
     source = (
         "A sketch: the angle between the states at four frequencies is as Heinrichs, Sezgin and Kronberger "
         "measured it (ISAP 2023). State 1 is the phase reference, and a loss of 3 dB is assumed."

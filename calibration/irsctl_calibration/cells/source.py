@@ -11,11 +11,13 @@ from pydantic import NonNegativeFloat, PositiveFloat, field_validator, model_val
 from irsctl_calibration.cells.cell import FREE_SPACE_OHM, Cell, ideal_reflection, reflection_from_impedance
 from irsctl_calibration.cells.circuit import PinCircuit
 from irsctl_calibration.cells.examples import EXAMPLES
-from irsctl_calibration.cells.files import FileOptions, cell_from_table, cell_from_traces, is_touchstone
+from irsctl_calibration.cells.files import cell_from_table, cell_from_traces
+from irsctl_calibration.cells.traces import FileOptions
 from irsctl_calibration.io.headings import unit_of
 from irsctl_calibration.io.settings import Settings, unknown
 from irsctl_calibration.io.text import user_path
 from irsctl_units.arrays import Complexes
+from irsctl_units.decibels import db_to_amplitude
 from irsctl_units.frequency import format_frequency
 
 IDEAL = "ideal"
@@ -34,8 +36,8 @@ _SPELLINGS = {
 }
 
 
-def parse_impedance(given: Any) -> complex:
-    """An impedance in ohms from a number, `[R, X]`, `"2+30j"` or `"2 - j30"`."""
+def parse_impedance(given: object) -> complex:
+    """Return an impedance in ohms from a number, `[R, X]`, `"2+30j"` or `"2 - j30"`."""
     try:
         if isinstance(given, list | tuple):
             resistance, reactance = given
@@ -60,6 +62,8 @@ class CellSpec(Settings):
     reference: str | None = None  # the same measurement of a metal plate
     parameter: str | None = None  # which trace, where a file holds several
     units: tuple[str, ...] = ()  # of columns whose headings name none
+    where: tuple[str, ...] = ()  # fixes swept variables, as in "theta=0"
+    variations: tuple[str, ...] = ()  # the values of the swept variables for each state, as in "C=0.3pF"
     impedances_ohm: tuple[tuple[float, float], ...] | None = None
     phase_deg: tuple[float, ...] | None = None
     magnitude: tuple[NonNegativeFloat, ...] | None = None
@@ -120,6 +124,8 @@ class CellSpec(Settings):
             raise ValueError(f"give exactly one of {', '.join(sources or _SOURCES)}.")
         if self.reference is not None and self.touchstone is None:
             raise ValueError("a metal-plate reference goes with one file for each state. Give those files.")
+        if any("=" not in text for text in (*self.where, *self.variations)):
+            raise ValueError('give swept variables as NAME=VALUE, as in "theta=0".')
         if self.touchstone is not None and not 2 <= len(self.touchstone) <= MAX_STATES:
             raise ValueError(f"give one file for each state, 2 to {MAX_STATES} of them.")
         magnitudes = [given for given in (self.magnitude, self.magnitude_db) if given is not None]
@@ -131,15 +137,12 @@ class CellSpec(Settings):
 
 
 def _from_files(spec: CellSpec, base: Path) -> Cell:
-    options = FileOptions(spec.parameter, spec.units, spec.z0_ohm)
+    options = FileOptions(spec.parameter, spec.units, spec.z0_ohm, spec.where, spec.variations)
     try:
         if spec.table is None:
             reference = None if spec.reference is None else user_path(spec.reference, base)
             return cell_from_traces([user_path(n, base) for n in spec.touchstone or ()], reference, options)
-        path = user_path(spec.table, base)
-        if is_touchstone(path):
-            raise ValueError(f"{path.name} holds one state. Give one Touchstone file for each state.")
-        return cell_from_table(path, options)
+        return cell_from_table(user_path(spec.table, base), options)
     except OSError as error:
         raise ValueError(
             f"cannot read the cell file {error.filename}: {error.strerror}. Check the path."
@@ -157,7 +160,7 @@ def _build(spec: CellSpec, bits: int, base: Path) -> Cell:
         reflection = reflection_from_impedance([complex(*z) for z in spec.impedances_ohm], spec.z0_ohm)
         return Cell.constant("from its impedances", reflection, spec.z0_ohm)
     if spec.phase_deg is not None:
-        magnitude = np.array(spec.magnitude or 10 ** (np.array(spec.magnitude_db or 0) / 20))
+        magnitude = np.array(spec.magnitude or db_to_amplitude(np.array(spec.magnitude_db or 0)))
         return Cell.constant(
             "from its phases", magnitude * np.exp(1j * np.radians(spec.phase_deg)), spec.z0_ohm
         )
@@ -165,7 +168,7 @@ def _build(spec: CellSpec, bits: int, base: Path) -> Cell:
 
 
 def build_cell(spec: CellSpec, bits: int = 1, base: Path = Path()) -> Cell:
-    """The cell that `spec` describes. Files are relative to `base`; only the ideal cell needs `bits`."""
+    """Return the cell that `spec` describes. Files are relative to `base`; the ideal cell needs `bits`."""
     cell = _build(spec, bits, base)
     if not 2 <= cell.states <= MAX_STATES:
         raise ValueError(f"the cell {cell.name} has {cell.states} state(s). Give 2 to {MAX_STATES}.")
@@ -173,12 +176,12 @@ def build_cell(spec: CellSpec, bits: int = 1, base: Path = Path()) -> Cell:
 
 
 def cell_table(spec: CellSpec | str | None, bits: int, frequency_hz: float, base: Path = Path()) -> Complexes:
-    """(2**bits,) reflection of each state of a surface's cell."""
+    """Return the (2**bits,) reflection of each state of a surface's cell."""
     cell = build_cell(CellSpec.model_validate(spec or IDEAL), bits, base)
     if cell.states != 2**bits:
         raise ValueError(
             f"the cell {cell.name} has {cell.states} states, but {bits} bit(s) need {2**bits}. "
-            "Correct the cell or the bits."
+            'Correct the cell or the bits, or choose states from a sweep with variations = ["C=1", "C=2"].'
         )
     reflection = cell.reflection(frequency_hz)
     if np.allclose(reflection, reflection[0], rtol=1e-6, atol=0):

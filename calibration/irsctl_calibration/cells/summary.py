@@ -1,9 +1,10 @@
-"""What is worth knowing about a cell: its states at one frequency, its usable band and its loss."""
+"""A cell's states at one frequency, its usable band and its loss."""
 
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from irsctl_calibration.cells.cell import (
     Cell,
@@ -13,26 +14,32 @@ from irsctl_calibration.cells.cell import (
     state_for_phase,
     usable_band_hz,
 )
-from irsctl_units.arrays import Complexes, Reals
+from irsctl_units.arrays import Complexes, Flags, Reals
+from irsctl_units.decibels import amplitude_to_db
+from irsctl_units.frequency import format_frequency
 
 _SWEEP_POINTS = 601
 _MOST_SWEEP_POINTS = 2001
 _MODEL_SPAN = (0.5, 1.5)  # of the working frequency, for a cell that is known everywhere
 _ACTIVE_DB = 0.5  # a passive cell may read this much above 0 dB through calibration error
+_NOISE_DB = 3.0  # above this, gain is no ripple of the measurement
+# Noise turns the states against each other at random, by 90 degrees a point on average. A resonance does so
+# at a few points at most, so noise is where a third of 11 neighbours jump by more than 45 degrees.
+_JUMP_RAD, _NEIGHBOURS, _NOISY_SHARE = np.pi / 4, 11, 0.3
 
 
 def magnitude_db(reflection: Complexes) -> Reals:
-    return 20 * np.log10(np.maximum(np.abs(reflection), 1e-15))
+    return amplitude_to_db(np.maximum(np.abs(reflection), 1e-15))
 
 
 def phase_difference_deg(reflection: Complexes) -> Reals:
-    """(...,) angle, 0 to 180, between the two of (..., S) states that are nearest in phase."""
+    """Return the angle, 0 to 180, between the two of (..., S) states that are nearest in phase."""
     phases = np.sort(np.angle(reflection, deg=True), axis=-1)
     return np.diff(phases, append=phases[..., :1] + 360).min(axis=-1)
 
 
 @dataclass(frozen=True, eq=False)
-class CellSurvey:
+class CellSummary:
     cell: Cell
     frequency_hz: float | None  # None only for a cell that is the same at every frequency
     reflection: Complexes  # (S,) at that frequency
@@ -40,15 +47,15 @@ class CellSurvey:
     sweep: Complexes  # (F, S)
     sweep_loss_db: Reals  # (F,)
     band_hz: tuple[float, float] | None
+    sweep_notes: tuple[str, ...] = ()
 
     @property
     def notes(self) -> list[str]:
         most_db = magnitude_db(self.reflection).max()
-        if most_db <= _ACTIVE_DB:
-            return []
-        return [
+        gain = (
             f"A state reflects {most_db:+.1f} dB. Unless the cell is active, check the units and reference."
-        ]
+        )
+        return [*self.cell.notes, *self.sweep_notes, *[gain] * bool(most_db > _ACTIVE_DB)]
 
     def states(self) -> list[dict[str, Any]]:
         impedance = impedance_from_reflection(self.reflection, self.cell.z0_ohm)
@@ -65,7 +72,7 @@ class CellSurvey:
         ]
 
     def lookup(self, phase_deg: float) -> dict[str, Any]:
-        """The nearest state to a wanted phase, and the lossless reactance that would give it exactly."""
+        """Return the nearest state to a wanted phase, and the lossless reactance that gives it exactly."""
         if not np.isfinite(phase_deg):
             raise ValueError(f"a phase of {phase_deg} is not possible. Give it in degrees, as in 90.")
         state = int(state_for_phase(self.reflection, phase_deg))
@@ -76,7 +83,7 @@ class CellSurvey:
             "reactance_ohm": float(reactance_for_phase(phase_deg, self.cell.z0_ohm)),
         }
 
-    def summary(self) -> dict[str, Any]:
+    def to_json(self) -> dict[str, Any]:
         return {
             "cell": self.cell.name,
             "frequency_hz": self.frequency_hz,
@@ -108,8 +115,42 @@ def _sweep_hz(cell: Cell, frequency_hz: float | None) -> Reals:
     return even if len(measured) > _MOST_SWEEP_POINTS else np.union1d(np.round(even), measured)
 
 
-def survey_cell(cell: Cell, frequency_hz: float | None = None, margin_db: float = 1.0) -> CellSurvey:
-    """Survey a cell at `frequency_hz`, or else where it loses least.
+def _noisy_points(cell: Cell, measured_hz: Reals) -> Flags:
+    """Return which measured points show noise rather than the cell.
+
+    They are those outside the antennas' band, those with gain, and stretches where the states jump about.
+    """
+    reflection = cell.reflection(measured_hz)
+    noisy = np.zeros(len(measured_hz), bool) if cell.weak is None else cell.weak.copy()
+    has_gain = magnitude_db(reflection).max(axis=1) > _NOISE_DB
+    if len(measured_hz) >= 4 * _NEIGHBOURS:
+        between = reflection[:, 1] * reflection[:, 0].conj()  # the cables' delay cancels
+        jumps = np.abs(np.angle(between[1:] * between[:-1].conj())) > _JUMP_RAD
+        share = uniform_filter1d(np.append(jumps, jumps[-1]).astype(float), _NEIGHBOURS)
+        noisy |= maximum_filter1d(share > _NOISY_SHARE, _NEIGHBOURS)
+    # Gain throughout is an active cell or a wrong unit, of which `notes` tells.
+    return noisy if has_gain[~noisy].all() else noisy | has_gain
+
+
+def _without_noise(cell: Cell, sweep_hz: Reals, frequency_hz: float | None) -> tuple[Flags, list[str]]:
+    """Return which of `sweep_hz` lie between measured points that show the cell, and notes on the rest."""
+    measured, clear = cell.sampled_hz, np.ones(len(sweep_hz), bool)
+    if measured is None or not (noisy := _noisy_points(cell, measured)).any():
+        return clear, []
+    found = np.interp(sweep_hz, measured, noisy) < 1e-6
+    if not found.any():
+        return clear, ["The whole sweep looks like noise. Check the antennas, the level and the reference."]
+    notes = [
+        f"{noisy.sum():,} of the {len(noisy):,} measured frequencies look like noise (a weak reference, "
+        "gain, or phases that jump), and were left out of the band."
+    ]
+    if frequency_hz is not None and np.interp(frequency_hz, measured, noisy) >= 1e-6:
+        notes.append(f"{format_frequency(frequency_hz)} is among them, so do not rely on these states.")
+    return found, notes
+
+
+def summarise_cell(cell: Cell, frequency_hz: float | None = None, margin_db: float = 1.0) -> CellSummary:
+    """Return the summary of a cell at `frequency_hz`, or else where it loses least.
 
     The usable band is where its loss stays within `margin_db` of the least.
     """
@@ -117,10 +158,17 @@ def survey_cell(cell: Cell, frequency_hz: float | None = None, margin_db: float 
         raise ValueError(f"a margin of {margin_db} dB gives no band. Give a positive one, as in 1.")
     if not cell.dispersive:
         reflection, nothing = cell.reflection(frequency_hz or 1.0), np.empty(0)
-        return CellSurvey(cell, frequency_hz, reflection, nothing, cell.reflection(nothing), nothing, None)
+        return CellSummary(cell, frequency_hz, reflection, nothing, cell.reflection(nothing), nothing, None)
     sweep_hz = _sweep_hz(cell, frequency_hz)
+    clear, notes = _without_noise(cell, sweep_hz, frequency_hz)
+    span = slice(clear.argmax(), len(clear) - clear[::-1].argmax())
+    sweep_hz, clear = sweep_hz[span], clear[span]
     sweep = cell.reflection(sweep_hz)
     loss = loss_db(sweep)
-    frequency_hz = frequency_hz or float(sweep_hz[loss.argmin()])
-    band_hz = usable_band_hz(sweep_hz, loss, margin_db) if len(sweep_hz) > 1 else None
-    return CellSurvey(cell, frequency_hz, cell.reflection(frequency_hz), sweep_hz, sweep, loss, band_hz)
+    # A ripple that lifts a passive cell above 0 dB must not draw the band to itself.
+    passive = sweep / np.maximum(np.abs(sweep).max(axis=1, keepdims=True), 1)
+    ranked = np.where(clear, loss if np.all(passive == sweep) else loss_db(passive), np.inf)
+    frequency_hz = frequency_hz or float(sweep_hz[ranked.argmin()])
+    band_hz = usable_band_hz(sweep_hz, ranked, margin_db) if len(sweep_hz) > 1 else None
+    reflection = cell.reflection(frequency_hz)
+    return CellSummary(cell, frequency_hz, reflection, sweep_hz, sweep, loss, band_hz, tuple(notes))

@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 import skrf
@@ -122,6 +124,7 @@ def test_a_circuit_may_be_nested_or_flat():
     ],
 )
 def test_bad_cells(spec, message):
+    Path("on.s1p").write_text("# GHz S MA R 50\n5.5 1 0\n")
     with pytest.raises(ValueError, match=message):
         cell_table(CellSpec.model_validate(spec), 1, 3e9)
 

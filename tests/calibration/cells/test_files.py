@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 from irsctl_calibration.cells.cell import impedance_from_reflection
-from irsctl_calibration.cells.files import FileOptions, read_trace
+from irsctl_calibration.cells.files import read_trace
 from irsctl_calibration.cells.source import CellSpec, build_cell
+from irsctl_calibration.cells.traces import FileOptions
 
 HZ = np.linspace(5.1e9, 5.9e9, 9)
 OFF = np.linspace(0.9, 0.5, 9) * np.exp(1j * np.radians(np.linspace(-50, -290, 9)))
