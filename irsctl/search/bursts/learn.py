@@ -1,0 +1,168 @@
+"""Learn the links from bursts, and check with ordinary readings that they hold."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from math import inf
+
+import numpy as np
+
+from irsctl.search.adaptive import reuse
+from irsctl.search.adaptive.nulls import trim_nulls
+from irsctl.search.budget import ReadingLog, powers
+from irsctl.search.bursts.captures import Captured, Patience, capture_links
+from irsctl.search.objective import Objective, Solver
+from irsctl.search.protocol import Goal, Rig, Search
+from irsctl.solvers.discrete import best_pattern
+from irsctl_calibration.model.link import LinkModel
+from irsctl_units.arrays import Reals, States
+
+_INSISTING = Patience(bursts=5, longest_s=8.0)
+_VERIFICATIONS = 2  # readings that are left in the budget for the caller
+# Repeats of one pattern give the noise of a reading. A beam hardly depends on it; nulls and rates do.
+_FEW_REPEATS, _MANY_REPEATS = 4, 16
+_RANDOM_CHECKS = 2
+_TRIMS = 24  # readings that deepen the nulls
+_ROUGH_DB = 1.0  # a beam that may be further short is left to ordinary readings, which gain from aiming
+
+_UNHEARD = "A user's receiver heard no usable burst"
+_NONLINEAR = "The bursts show a field that is not linear in the states, as with coupling between elements"
+_ROUGH = "The bursts were too weak or too distorted for a good model"
+_CONTRADICTED = "Ordinary readings did not bear out the model from the bursts"
+
+
+@dataclass(frozen=True, eq=False)
+class BurstOutcome:
+    """What bursts gave. Without `links` the caller goes on by ordinary readings, and `notes` say why."""
+
+    links: tuple[LinkModel, ...] = ()  # one a user, with the noise of an ordinary reading
+    states: States | None = None  # the pattern for the goal
+    left_db: float | None = None
+    notes: tuple[str, ...] = ()
+
+
+def bursts_by_default(log: ReadingLog) -> bool:
+    """Return whether to use bursts unasked: with no budget, where they work and no coupling is known."""
+    rig = log.rig
+    return log.budget == inf and rig.burst_slot_s is not None and not any(p.coupling for p in rig.panels)
+
+
+def check_bursts(rig: Rig, budget: int | None) -> None:
+    """Raise ValueError if the method "burst" cannot run."""
+    if rig.burst_slot_s is None:
+        raise ValueError(
+            "this bench cannot take bursts. They need a board with irsctl's firmware and a receiver that "
+            "records samples. Use the default method."
+        )
+    if budget is not None and budget < 2:
+        raise ValueError(
+            "a burst counts as one reading, and its check as another. Give a budget of 2 or more."
+        )
+
+
+def burst_beam(log: ReadingLog, goal: Goal, rng: np.random.Generator, insist: bool) -> Search[BurstOutcome]:
+    """Return the links and the checked pattern for a goal, leaving readings in the budget to verify it.
+
+    With `insist`, a doubtful model is returned with a warning, and ValueError is raised if there is none.
+    """
+    for retry in (True, False):  # someone may have walked past during the first attempt
+        captured = yield from _capture(log, goal.nulls, _INSISTING if insist else Patience())
+        if not captured.links and insist:
+            raise ValueError(
+                f"no usable burst was heard in {captured.capture_s:.2g} s. Run `irsctl check`, raise the "
+                "transmit power, or use the default method. The run's record has each receiver's reason."
+            )
+        left_db = _left_db(captured, goal.targets, rng)
+        if (fault := _fault(captured, left_db)) and not insist:
+            return _fallback(fault)
+        links, states, borne_out = yield from _checked_pattern(log, goal, captured, rng)
+        if borne_out or not (retry and _spare(log) > _FEW_REPEATS):
+            break
+    if (fault := fault if borne_out else _CONTRADICTED) and not insist:
+        return _fallback(fault)
+    if goal.nulls and (trims := min(_TRIMS, _spare(log))) >= 4:
+        states = yield from trim_nulls(log, Objective.of(goal, links), links, states, trims)
+    warning = f"{fault}, so the pattern may be far from the best. The default method allows for that."
+    return BurstOutcome(links, states, None if fault else left_db, (warning,) if fault else ())
+
+
+def burst_links(log: ReadingLog, rng: np.random.Generator) -> Search[BurstOutcome]:
+    """Return every user's link, fine enough for later nulls and checked on that user's own beam."""
+    captured = yield from _capture(log, range(log.rig.users), Patience())
+    if fault := _fault(captured, _left_db(captured, range(log.rig.users), rng)):
+        return _fallback(fault)
+    first = len(log.seen)
+    links = yield from _with_reading_noise(log, captured.links, _MANY_REPEATS)
+    for link in links:
+        yield from log.measure(best_pattern(link.direct, link.terms), "check")
+    return BurstOutcome(links) if _borne_out(log, first, links, captured) else _fallback(_CONTRADICTED)
+
+
+def _capture(log: ReadingLog, fine: Sequence[int], patience: Patience) -> Search[Captured]:
+    patience = replace(patience, bursts=int(min(patience.bursts, max(_spare(log) // 2, 1))))
+    captured = yield from capture_links(log.rig, np.zeros(log.rig.size, np.uint8), fine, patience)
+    log.spent += captured.bursts
+    return captured
+
+
+def _checked_pattern(
+    log: ReadingLog, goal: Goal, captured: Captured, rng: np.random.Generator
+) -> Search[tuple[tuple[LinkModel, ...], States, bool]]:
+    """Return the links, their pattern for the goal, and whether readings of it and of others agree."""
+    first, one_beam = len(log.seen), len(goal.targets) == 1 and not goal.nulls
+    links = yield from _with_reading_noise(log, captured.links, _FEW_REPEATS if one_beam else _MANY_REPEATS)
+    yield from log.sample(rng, max(min(_RANDOM_CHECKS, _spare(log) - 1), 0))
+    states = Solver(log.rig, Objective.of(goal, links), links).best(rng)
+    yield from log.measure(states, "check", min(1, _spare(log)))
+    return links, states, _borne_out(log, first, links, captured)
+
+
+def _left_db(captured: Captured, users: Sequence[int], rng: np.random.Generator) -> float | None:
+    return max((reuse.left_db(captured.links[user], rng) for user in users if captured.links), default=None)
+
+
+def _spare(log: ReadingLog) -> int:
+    return int(np.clip(log.left - _VERIFICATIONS, 0, 10**6))
+
+
+def _fault(captured: Captured, left_db: float | None) -> str | None:
+    if not captured.links:
+        return _UNHEARD
+    if captured.nonlinear:
+        return _NONLINEAR
+    return _ROUGH if (left_db or 0) > _ROUGH_DB else None
+
+
+def _fallback(fault: str) -> BurstOutcome:
+    return BurstOutcome(notes=(f"{fault}, so the link was learned from ordinary readings.",))
+
+
+def _with_reading_noise(
+    log: ReadingLog, links: Sequence[LinkModel], repeats: int
+) -> Search[tuple[LinkModel, ...]]:
+    """Read the all-zeros pattern repeatedly, and return the links with the noise that this shows."""
+    seen = yield from log.measure(np.zeros(log.rig.size, np.uint8), "zeros", min(repeats, _spare(log) // 2))
+    if len(seen) < 3:
+        return tuple(links)
+    noises = noise_of_repeats(powers(seen))
+    return tuple(replace(link, noise_power=float(noise)) for link, noise in zip(links, noises, strict=True))
+
+
+def noise_of_repeats(power: Reals) -> Reals:
+    """Return the (users,) noise power in (M, users) readings of one pattern, by the method of moments.
+
+    A tone in noise of power N reads with the mean m and the variance N (2 m - N).
+    """
+    mean = power.mean(axis=0)
+    return mean - np.sqrt(np.maximum(mean**2 - power.var(axis=0, ddof=1), 0))
+
+
+def _borne_out(log: ReadingLog, first: int, links: Sequence[LinkModel], captured: Captured) -> bool:
+    """Return whether the readings from `first` on agree with the links.
+
+    A few repeats may show too little noise, so a second test takes it to be that of a slot.
+    """
+    users = range(log.rig.users)
+    return all(
+        any(reuse._agree(each, (user,), log.seen[first:]) for each in (links, captured.links))
+        for user in users
+    )
