@@ -34,6 +34,7 @@ class Captured:
     links: tuple[LinkModel, ...]  # one a user, with the noise of one slot; none unless every user was heard
     bursts: int
     capture_s: float  # of the last one, for each surface
+    total_s: float  # of all of them, for each surface
     nonlinear: bool = False  # a longer capture left the error as it was, so noise is not its cause
 
 
@@ -52,10 +53,11 @@ def capture_links(
     """
     capture_s = max(capture_s, shortest_capture_s(rig))
     best: list[LinkModel | None] = [None] * rig.users
-    lengths_s, nonlinear, bursts = np.zeros(rig.users), False, 0
+    lengths_s, nonlinear, bursts, total_s = np.zeros(rig.users), False, 0, 0.0
     while True:
         seen = yield Probe(held, "burst", capture_s=capture_s)
         bursts, capture_s = bursts + 1, seen.probe.capture_s
+        total_s += capture_s
         for user, link in enumerate(seen.links):
             if link is None:
                 continue
@@ -73,7 +75,7 @@ def capture_links(
         realign = bursts == 1 and len(rig.panels) > 1 and bool(links) and wanted_s > _MARGIN * capture_s
         enough = longer_s < _LEAST_FACTOR * capture_s and not realign
         if enough or nonlinear or bursts >= patience.bursts:
-            return Captured(links if len(links) == rig.users else (), bursts, capture_s, nonlinear)
+            return Captured(links if len(links) == rig.users else (), bursts, capture_s, total_s, nonlinear)
         if len(rig.panels) > 1 and links:
             held = _strong_for_all(links)
         capture_s = capture_s if realign else longer_s

@@ -1,7 +1,8 @@
 """Hold a beam while the user moves or the room drifts.
 
 The level of the held beam shows when it needs correcting. The corrections are tried from the cheapest up:
-steer by sequential lobing, update the model element by element, search again.
+steer by sequential lobing, update the model element by element, search again. On a bench that takes bursts,
+one burst replaces each of the last two.
 """
 
 from dataclasses import replace
@@ -11,6 +12,7 @@ import numpy as np
 from irsctl.search.adaptive.beam import find_beam
 from irsctl.search.protocol import Beam, Goal, Outcome, Probe, Purpose, Rig, Search
 from irsctl.search.relay import counted
+from irsctl.search.tracking.bursts import BurstUpdates
 from irsctl.search.tracking.level import LevelMeter
 from irsctl.search.tracking.pointing import (
     BeamReading,
@@ -34,6 +36,8 @@ _QUICK_SEARCH = 64  # readings: enough in line of sight, and over before a walki
 _RETRY_EVERY = 50  # readings between tries of the last good beam, while the beam is lost
 _MOVED_RAD = 0.3  # a beam that has been steered this far is following a user who moves
 _STILL_READINGS = 500  # without such a move, before a line-of-sight model is refreshed
+_UNSTEERED_DB = 2.0  # a loss that steering leaves is put down to echoes up to this, and beyond it relearned
+_SHORTFALL_DB = 3.0  # a burst has failed if its beam reads this far under its prediction
 _STALE_RAD = 0.04  # the model turns this far before its pattern is solved again
 
 
@@ -56,6 +60,7 @@ class _Tracker:
         self.now, self.probe_allowance = 0, float(_PROBE_RESERVE)
         self.meter, self.reference_db = LevelMeter(), 0.0
         self.failures, self.next_search = 0, 0
+        self.bursts = BurstUpdates(rig, self.user)
         self._adopt(beam.links[self.user])
         # The verified pattern may have been polished past what the model knows.
         self.states = beam.states
@@ -80,7 +85,7 @@ class _Tracker:
                 yield from self._squint(self._most_overdue()[0])
 
     def _adopt(self, link: LinkModel) -> None:
-        self._update(link)
+        self._update(link := replace(link, multiport=None))
         self.modes = modes(self.rig, link, self.now)
         self.line_of_sight = line_of_sight_part(self.rig, link) is not None
         self.steered_rad = np.zeros(self.rig.size)  # since `moved_at`
@@ -120,9 +125,12 @@ class _Tracker:
     def _counted(self, search: Search[Outcome]) -> Search[Outcome]:
         """Run `search`, and count its readings as time passed and as probes spent."""
         outcome, readings = yield from counted(search)
+        self._spend(readings)
+        return outcome
+
+    def _spend(self, readings: int) -> None:
         self.now += readings
         self.probe_allowance -= (1 - _MOST_PROBING) * readings
-        return outcome
 
     def _hold(self) -> Search[None]:
         self.held = held = yield from self._read(self.states, "hold")
@@ -141,21 +149,41 @@ class _Tracker:
         return fallen_db
 
     def _correct(self) -> Search[None]:
-        """Recover a small loss by steering, and if that is not enough by updating the model."""
-        yield from self._repoint(self.reference_db - self.meter.level_db)
-        lost_db = yield from self._settle()
+        """Recover a small loss: by a burst in a rich room, and otherwise by steering first."""
+        if self.line_of_sight or not (yield from self._by_burst()):
+            yield from self._repoint(self.reference_db - self.meter.level_db)
+            yield from self._relearn((yield from self._settle()))
+        if self._loss_db() < _LOST_DB / 2:
+            # Slowly, so that a beam that slips away in small steps is still missed.
+            self.last_good_db -= min(self._loss_db(), _ACCEPTED_LOSS_DB)
+            self.last_good = self.link
+
+    def _relearn(self, lost_db: float) -> Search[None]:
+        """Update the model, if steering has left a loss and the user is not simply on the move."""
         still = not self.line_of_sight or self.now - self.moved_at > _STILL_READINGS
-        if still and lost_db > self.meter.tolerance_db / 2:
+        if lost_db <= (self.meter.tolerance_db / 2 if still else _UNSTEERED_DB):
+            return
+        if not (yield from self._by_burst()) and still:
             start = _scaled(self.link, self.reference_db)
             search = refresh(self.rig, self.user, start, lost_db, self.meter.noise_db, self.rng)
             self._adopt((yield from self._counted(search)))
             yield from self._settle()
-        if self._loss_db() < _LOST_DB / 2:
-            # Slowly, so that a beam that slips away in small steps is still missed.
-            self.last_good, self.last_good_db = (
-                self.link,
-                self.last_good_db - min(self._loss_db(), _ACCEPTED_LOSS_DB),
+
+    def _by_burst(self) -> Search[bool]:
+        """Learn the link from a burst, if the bench can, and return whether a reading bore it out."""
+        if not self.bursts.ready(self.now):
+            return False
+        link, readings = yield from self.bursts.take(self.states)
+        self._spend(readings)
+        worked = False
+        if link:
+            link = replace(link, noise_power=self.link.noise_power)  # that of a reading, not of a slot
+            candidate = yield from self._try(link)
+            worked = bool(
+                amplitude_to_db(candidate.amplitude) > link.power_db(candidate.states) - _SHORTFALL_DB
             )
+        self.bursts.judge(worked, self.now)
+        return worked
 
     def _repoint(self, lost_db: float) -> Search[None]:
         """Squint along each mode, the most overdue first, until the loss is explained."""
@@ -190,29 +218,38 @@ class _Tracker:
             self.smoothed = True
 
     def _search_afresh(self) -> Search[None]:
-        if self.line_of_sight and not self.failures:
-            yield from self._repoint(np.inf)
-            yield from self._hold()
-            if amplitude_to_db(self.held.amplitude) > self.last_good_db - _LOST_DB * 2 / 3:
-                yield from self._settle()
-                return
-            self.modes = modes(self.rig, self.link, self.now)
         # Line of sight needs few readings, which matters while the user moves; other rooms need many.
         quick = self.line_of_sight and self.failures % 3 < 2
         budget = _QUICK_SEARCH if quick else max(_QUICK_SEARCH, 2 * self.rig.size)
-        beam = yield from self._counted(find_beam(self.rig, self.goal, self.rng, budget=budget))
+        if (yield from self._by_burst()):
+            budget = _QUICK_SEARCH
+        elif self.line_of_sight and not self.failures and (yield from self._steered_back()):
+            return
+        else:
+            beam = yield from self._counted(find_beam(self.rig, self.goal, self.rng, budget=budget))
+            yield from self._try(beam.links[self.user] if beam.links else self.last_good)
         self.probe_allowance = _PROBE_RESERVE
-        yield from self._try(beam.links[self.user] if beam.links else self.last_good)
         self.failures = self.failures + 1 if self._loss_db() > _LOST_DB else 0
         self.next_search = self.now + budget * (2 ** min(self.failures, 8) // 4)
 
-    def _try(self, link: LinkModel) -> Search[None]:
-        """Change to `link` if its beam reads higher than the present one."""
+    def _steered_back(self) -> Search[bool]:
+        """Squint along every mode, and return whether that has found the lost beam."""
+        yield from self._repoint(np.inf)
+        yield from self._hold()
+        if amplitude_to_db(self.held.amplitude) > self.last_good_db - _LOST_DB * 2 / 3:
+            yield from self._settle()
+            return True
+        self.modes = modes(self.rig, self.link, self.now)
+        return False
+
+    def _try(self, link: LinkModel) -> Search[BeamReading]:
+        """Change to `link` if its beam reads higher than the present one, and return that reading."""
         candidate = yield from self._read(_best(link), "search")
         yield from self._hold()
         if candidate.amplitude > self.held.amplitude:
             self._adopt(link)
         yield from self._settle()
+        return candidate
 
 
 def _best(link: LinkModel) -> States:
