@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from irsctl_units.arrays import Complexes, Reals
+from irsctl_units.decibels import db_to_power
 
 
 def effective_channel(G: Complexes, Hr: Complexes, Hd: Complexes, reflection: Complexes) -> Complexes:
@@ -34,4 +35,4 @@ def channel_eigenvalues(channel: Complexes) -> Reals:
 
 def channel_rank(channel: Complexes, within_db: float = 120.0) -> int:
     """The number of eigenvalues that lie within `within_db` of the largest."""
-    return int(np.sum(channel_eigenvalues(channel) > 10 ** (-within_db / 10)))
+    return int(np.sum(channel_eigenvalues(channel) > db_to_power(-within_db)))

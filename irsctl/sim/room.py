@@ -42,7 +42,7 @@ class Room:
         self.frequency_hz, self.azimuth_deg = layout.frequency_hz, 0.0
         self.patterns = [np.zeros(surface.shape, dtype=np.uint8) for surface in layout.surfaces]
         self._paths = paths = place(table, layout, self.users, self.antennas)
-        self._rng, self._lock = np.random.default_rng([table.seed, 1]), threading.RLock()
+        self.rng, self._lock = np.random.default_rng([table.seed, 1]), threading.RLock()
         self._clock, self._opened = clock, clock()
         self._reads = [0] * len(self.users)
         self._bursts: dict[int, _Burst] = {}
@@ -55,7 +55,7 @@ class Room:
         paths_per_user = self.antennas + len(paths.elements)
         fading = table.doppler_hz if table.fading else None
         self._fades = [
-            None if fading is None else JakesFading((paths_per_user,), fading, self._rng) for _ in self.users
+            None if fading is None else JakesFading((paths_per_user,), fading, self.rng) for _ in self.users
         ]
 
     def latch(self, surface: str, wire_states: States) -> None:
@@ -77,6 +77,11 @@ class Room:
         patterns = np.array([from_wire(states.ravel()).ravel() for states in wire_patterns])
         with self._lock:
             self._bursts[index] = _Burst(patterns, started, slot_s, duration_s)
+
+    @property
+    def burst_slot_s(self) -> float | None:
+        """The shortest slot of the bursts being played, if there are any."""
+        return min((burst.slot_s for burst in self._bursts.values()), default=None)
 
     def radiate(self, amplitudes: Complexes) -> None:
         """Set the (antennas,) amplitudes that the transmitter sends."""
@@ -125,7 +130,7 @@ class Room:
 
     def noisy_field(self, user: str) -> complex:
         """Return one read of the tone, with the receiver's noise."""
-        noise = np.sqrt(self.noise_mw(user)) * complex_normal(self._rng, (1,))[0]
+        noise = np.sqrt(self.noise_mw(user)) * complex_normal(self.rng, (1,))[0]
         return self.field(user) + complex(noise)
 
     def noise_mw(self, user: str) -> float:
@@ -140,9 +145,7 @@ class Room:
         if not self.table.fading:
             return link
         jakes = self._fades[index]
-        fades = (
-            jakes.at(time_s) if jakes else complex_normal(self._rng, (self.antennas + len(link.incoming),))
-        )
+        fades = jakes.at(time_s) if jakes else complex_normal(self.rng, (self.antennas + len(link.incoming),))
         return link.faded(self.table.fading, fades[: self.antennas], fades[self.antennas :])
 
     def true_gain_db(self, user: str, patterns: Sequence[States] | None = None) -> float:
@@ -214,7 +217,7 @@ class Room:
         """Return the channel that one read meets, and the receiver's gain error as a factor."""
         table, time_s = self.table, self._time_s(user)
         self._reads[user] += 1
-        error_db = table.drift_db_per_min * time_s / 60 + table.jitter_db * self._rng.standard_normal()
+        error_db = table.drift_db_per_min * time_s / 60 + table.jitter_db * self.rng.standard_normal()
         return self.true_channel(self.users[user], time_s).of(0, self.amplitudes), db_to_amplitude(error_db)
 
     def _held(self, link: TrueChannel) -> complex:

@@ -20,7 +20,7 @@ from irsctl_calibration.model.link import reflection_table
 from irsctl_units.arrays import Complexes, Reals, States
 from irsctl_units.decibels import amplitude_to_db, db_to_amplitude, db_to_power, power_to_db
 
-_NOISE_READS = 32  # averaged in one reading of the noise, as on a bench
+_NOISE_READS = 64  # averaged in one reading of the noise, as on a bench
 _WANDER_READINGS = 100  # the correlation of a wandering direct path falls to 1/e in so many
 
 
@@ -76,7 +76,11 @@ class Scene:
         pitch = conditions.declared_pitch or conditions.pitch
         panels = tuple(Panel(*conditions.shape, cell, pitch) for cell in declared)
         self.rig = Rig(
-            panels, conditions.users, conditions.antennas, controls_carrier=conditions.controls_carrier
+            panels,
+            conditions.users,
+            conditions.antennas,
+            coherent=conditions.coherent,
+            controls_carrier=conditions.controls_carrier,
         )
         self.cell = declared[0] if conditions.cell is None else np.asarray(conditions.cell, dtype=complex)
         self.reflection = reflection_table((self.cell, *declared[1:]), self.rig.sizes)  # (N, S)

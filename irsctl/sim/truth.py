@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from irsctl.sim.propagation import wave
-from irsctl.solvers.discrete import best_pattern
+from irsctl.solvers.coupled import CoupledResponse, aligned_starts, log_amplitude
+from irsctl.solvers.discrete import best_pattern, climb
 from irsctl_units.arrays import Complexes, Reals, States
 
 MAX_COUPLED_ELEMENTS = 1024  # each reading of a coupled panel solves a dense system of this size
@@ -62,24 +63,10 @@ class TrueChannel:
         states = best_pattern(self.direct[0, 0], terms)[controls]
         if self.scattering is None or len(terms) < len(controls):
             return states
-        return self._climbed(states)
-
-    def _climbed(self, states: States) -> States:
-        assert self.scattering is not None
-        elements = np.arange(len(states))
-        while True:
-            now = self.reflection[elements, states]
-            inverse = np.linalg.inv(np.eye(len(now)) - now[:, None] * self.scattering)
-            waves = inverse @ (now * self.incoming[:, 0])
-            change = self.reflection - now[:, None]
-            loop = np.einsum("nm,mn->n", self.scattering, inverse)[:, None]
-            reach = (self.outgoing[0] @ inverse * (self.incoming[:, 0] + self.scattering @ waves))[:, None]
-            field = self.direct[0, 0] + self.outgoing[0] @ waves
-            sizes = np.abs(field + reach * change / (1 - change * loop))
-            if sizes.max() <= abs(field) * (1 + 1e-9):
-                return states
-            element, state = np.unravel_index(sizes.argmax(), sizes.shape)
-            states[element] = state
+        ports = self.direct[0, :1], self.outgoing[:1], self.incoming.T[:1]
+        starts = aligned_starts(self.direct[0, 0], terms)
+        responses = [CoupledResponse(self.scattering, self.reflection, start, *ports) for start in starts]
+        return max(responses, key=lambda response: climb(response, log_amplitude)[-1]).states
 
 
 def scattering_matrix(elements: Reals, strength: float) -> Complexes | None:
