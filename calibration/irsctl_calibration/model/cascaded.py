@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from irsctl_calibration.model.link import LinkModel, from_pairs, pairs, reflection_table
+from irsctl_calibration.model.complex_json import from_pairs, pairs
+from irsctl_calibration.model.link import LinkModel, reflection_table
 from irsctl_units.arrays import Complexes, Reals, States
+from irsctl_units.decibels import power_to_db
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +45,7 @@ class CascadedModel:
     def power_db(self, states: States, precoder: Complexes) -> Reals:
         """(...,) expected reading for (..., N) patterns and (..., Nt) precoders."""
         field = np.sum(self.channel(states) * precoder, axis=-1)
-        return 10 * np.log10(np.abs(field) ** 2 + self.noise_power + np.finfo(float).tiny)
+        return power_to_db(np.abs(field) ** 2 + self.noise_power)
 
     def random_mean_power(self, precoder: Complexes) -> float:
         """The noise-free mean power of random patterns, summed over the columns of (Nt, K) `precoder`."""
@@ -60,11 +62,13 @@ class CascadedModel:
         conjugate = replace(self, direct=self.direct.conj(), gains=self.gains.conj())
         return conjugate._projected(self.reflection.conj(), self.cells)
 
-    def _projected(self, own: Complexes, cells: tuple[Complexes, ...]) -> "CascadedModel":
+    def _projected(self, table: Complexes, cells: tuple[Complexes, ...]) -> "CascadedModel":
         other = reflection_table(cells, self.sizes)
-        swing = other - other.mean(axis=1, keepdims=True)
-        ratio = np.sum(own * swing.conj(), axis=1) / np.maximum(np.sum(np.abs(swing) ** 2, axis=1), 1e-300)
-        direct = self.direct + (own.mean(axis=1) - ratio * other.mean(axis=1)) @ self.gains
+        centred = other - other.mean(axis=1, keepdims=True)
+        ratio = np.sum(table * centred.conj(), axis=1) / np.maximum(
+            np.sum(np.abs(centred) ** 2, axis=1), 1e-300
+        )
+        direct = self.direct + (table.mean(axis=1) - ratio * other.mean(axis=1)) @ self.gains
         return replace(self, direct=direct, gains=ratio[:, None] * self.gains, cells=cells)
 
     def to_json(self) -> dict[str, Any]:

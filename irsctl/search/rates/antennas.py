@@ -9,17 +9,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from irsctl.search.adaptive.calibrate import learn_links
-from irsctl.search.budget import powers
 from irsctl.search.protocol import Probe, Rig, Search
 from irsctl.search.rates.interference import READINGS_PER_PATTERN, Fringes, measure_fringes, shifted, tied
+from irsctl.search.rates.noise import NOISE_READINGS, measure_noise
 from irsctl.search.relay import counted
 from irsctl_calibration.model.cascaded import CascadedModel
 from irsctl_calibration.model.link import LinkModel
 from irsctl_units.arrays import Complexes, Reals
+from irsctl_units.decibels import power_to_db
 
 _CHECKS = 16
-_SILENCES = 2  # after each check
-_FAINT = 1e-4  # of a precoder: 80 dB down, with the transmitter still running
 _FEWEST_PER_ANTENNA = 32
 _FIRST_SHARE = 0.4  # of a budget: the other antennas may turn out to need none
 _UNEXPLAINED_SHARE = 0.1
@@ -62,7 +61,7 @@ def _fringe_patterns(rig: Rig) -> int:
 
 
 def _overhead(rig: Rig) -> int:
-    return (rig.antennas - 1) * _fringe_patterns(rig) * READINGS_PER_PATTERN + _CHECKS * (1 + _SILENCES)
+    return (rig.antennas - 1) * _fringe_patterns(rig) * READINGS_PER_PATTERN + _CHECKS + NOISE_READINGS
 
 
 def _learn(rig: Rig, rng: np.random.Generator, spare: int | None) -> Search[LearnedCascade]:
@@ -91,7 +90,7 @@ def _learn(rig: Rig, rng: np.random.Generator, spare: int | None) -> Search[Lear
     models, check_rms_db = yield from _checked(rig, models, rng)
     spread = np.eye(rig.antennas, dtype=complex) / np.sqrt(rig.antennas)
     mean = np.array([model.random_mean_power(spread) + model.noise_power for model in models])
-    return LearnedCascade(models, check_rms_db, 10 * np.log10(mean), tuple(notes))
+    return LearnedCascade(models, check_rms_db, power_to_db(mean), tuple(notes))
 
 
 def _readings_fit(model: CascadedModel) -> list[CascadedModel]:
@@ -104,8 +103,9 @@ def _sees_alike(rig: Rig, link: LinkModel, fringes: Fringes) -> bool:
     first = CascadedModel.from_link(link)
     misfit = min(shifted(rig, model, fringes)[1] for model in _readings_fit(first))
     power = float(first.reflection.var(axis=1) @ np.abs(link.gains) ** 2)
-    doubt = float(first.reflection.var(axis=1) @ link.spread**2)
-    return misfit < min(_UNEXPLAINED_SHARE * power + 2 * (link.noise_power + doubt), power / 2)
+    return misfit < min(
+        _UNEXPLAINED_SHARE * power + 2 * (link.noise_power + link.prediction_variance), power / 2
+    )
 
 
 def _assembled(
@@ -135,20 +135,13 @@ def _assembled(
 def _checked(
     rig: Rig, models: tuple[CascadedModel, ...], rng: np.random.Generator
 ) -> Search[tuple[tuple[CascadedModel, ...], Reals]]:
-    """The models with their noise as measured, and their errors on random patterns and precoders.
-
-    A fit to strong beams knows the noise only to several dB, and every SINR hangs on it. So it is read
-    with the carrier all but off, in short spells that no receiver takes for a lost tone.
-    """
-    checks, silent = [], []
+    """Return the models with their noise as measured, and their errors on random patterns and precoders."""
+    checks = []
     for _ in range(_CHECKS):
-        precoder = random_precoder(rig.antennas, rng)
-        seen = yield Probe(rig.random_states(rng), "check", precoder)
-        checks.append((seen, precoder))
-        for _ in range(_SILENCES):
-            silent.append((yield Probe(seen.probe.states, "check", _FAINT * precoder)))
-    noises = powers(silent).mean(axis=0)
-    models = tuple(replace(m, noise_power=float(noise)) for m, noise in zip(models, noises, strict=True))
+        seen = yield Probe(rig.random_states(rng), "check", random_precoder(rig.antennas, rng))
+        checks.append((seen, np.asarray(seen.probe.precoder)))
+    noise = yield from measure_noise(seen.probe.states)
+    models = tuple(replace(m, noise_power=float(power)) for m, power in zip(models, noise.power, strict=True))
     errors = [
         seen.power_db - [model.power_db(seen.probe.states, precoder) for model in models]
         for seen, precoder in checks

@@ -13,7 +13,7 @@ from scipy.special import logsumexp, softmax
 from irsctl.search.objective import Objective, Solver
 from irsctl.search.protocol import Goal, Rig
 from irsctl.search.rates.downlink import rate_noise, target_weights
-from irsctl.solvers.alphabet import Alphabet, nearest_states
+from irsctl.solvers.alphabet import Alphabet, look_up, nearest_states
 from irsctl.solvers.slot.reflection_steps import (
     Quadratic,
     ReflectionStep,
@@ -29,7 +29,7 @@ _STEPS: dict[str, ReflectionStep] = {"ao": majorised_step, "ucmo": manifold_step
 _STARTS = 4
 _MOST_ITERATIONS = 40
 _SETTLED = 1e-4  # relative gain of an iteration
-_SHORTEST_REACH = 0.01
+_LEAST_STRETCH = 0.01
 _SHARPNESS = 12.0  # of the smooth stand-in for the weakest target's power
 _TURNS = np.exp(2j * np.pi * np.arange(16) / 16)
 _FINALISTS = 4
@@ -45,28 +45,35 @@ class _Targets:
     weakest: bool
 
     def merit(self, reflection: Complexes) -> tuple[float, Reals]:
-        """A positive value to raise, and the (K,) slopes of its logarithm in each power, up to a factor."""
+        """Return a positive value to raise, and its (K,) slopes in each power, up to a factor."""
         powers = np.abs(self.direct + reflection @ self.gains) ** 2 + 1e-100
         if not self.weakest:
             return float(self.weights @ np.log1p(powers)), self.weights / (1 + powers)
         lacks = -_SHARPNESS * np.log(powers / self.weights)
         return float(np.exp(-logsumexp(lacks) / _SHARPNESS)), softmax(lacks) / powers
 
-    def quadratic(self, reflection: Complexes, reach: float) -> Quadratic:
-        """Draws each field to 1 + `reach` times itself, with the merit's gradient at `reflection`.
+    def quadratic(self, reflection: Complexes, stretch: float) -> Quadratic:
+        """Return the least-squares problem whose solution makes each field 1 + `stretch` times as large.
 
-        Fractional programming has a reach of 1 / SNR, which is safe but crawls in a strong beam.
+        Fractional programming has a stretch of 1 / SNR, which is safe but crawls in a strong beam.
         """
         roots = np.sqrt(self.merit(reflection)[1])
-        wanted = (1 + reach) * (self.direct + reflection @ self.gains) - self.direct
+        wanted = (1 + stretch) * (self.direct + reflection @ self.gains) - self.direct
         factor = self.gains.conj() * roots
         return Quadratic(factor, factor @ (roots * wanted))
 
 
+@dataclass(frozen=True, eq=False)
+class Broadcast:
+    states: States
+    rates: tuple[float, float, float] | None  # at the start, after the method, and on `states`
+    fallbacks: tuple[str, ...] = ()
+
+
 def solve_broadcast(
     rig: Rig, goal: Goal, links: Sequence[LinkModel], method: str, rng: np.random.Generator
-) -> States:
-    """Continuous phases by `method`, rounded to the cell's states and improved by single changes."""
+) -> Broadcast:
+    """Find continuous phases by `method`, round them to the cell's states, and improve by single changes."""
     models = [
         CascadedModel.from_link(links[user]).on_cells(links[goal.targets[0]].cells) for user in goal.targets
     ]
@@ -82,36 +89,35 @@ def solve_broadcast(
     def worth(states: States) -> float:
         return float(solver.objective.served(np.abs(solver.fields(states)) ** 2))
 
-    rounded = [
-        nearest_states(cell.offsets, reflection * turn) % rig.levels
-        for reflection in (_ascent(targets, _STEPS[method], rng) for _ in range(_STARTS))
-        for turn in _TURNS
-    ]
-    states = max((_climbed(solver, states) for states in sorted(rounded, key=worth)[-_FINALISTS:]), key=worth)
-    return states if rig.frozen is None else states * ~rig.frozen
+    starts = [_start(targets, rng) for _ in range(_STARTS)]
+    ends = [_ascent(targets, _STEPS[method], start) for start in starts]
+    rounded = [nearest_states(cell.offsets, end * turn) % rig.levels for end in ends for turn in _TURNS]
+    states = max(map(solver.improved, sorted(rounded, key=worth)[-_FINALISTS:]), key=worth)
+    if weakest:
+        return Broadcast(states, None)
+    stages = starts, ends, [look_up(cell.offsets, states)]
+    # The targets take turns, so each has an equal share of the time.
+    start, after, polished = (max(targets.merit(each)[0] for each in stage) for stage in stages)
+    per_nat = 1 / (np.log(2) * len(goal.targets))
+    return Broadcast(states, (per_nat * start, per_nat * after, per_nat * polished))
 
 
-def _ascent(targets: _Targets, step: ReflectionStep, rng: np.random.Generator) -> Complexes:
-    mix = np.exp(2j * np.pi * rng.random(len(targets.direct))) / (
-        np.linalg.norm(targets.gains, axis=0) + 1e-150
-    )
-    reflection, reach = np.exp(-1j * np.angle(targets.gains @ mix)), 1.0
+def _start(targets: _Targets, rng: np.random.Generator) -> Complexes:
+    """Return the reflection that aligns a sum of the targets' channels, with random phases between them."""
+    phases = np.exp(2j * np.pi * rng.random(len(targets.direct)))
+    return np.exp(-1j * np.angle(targets.gains @ (phases / (np.linalg.norm(targets.gains, axis=0) + 1e-150))))
+
+
+def _ascent(targets: _Targets, step: ReflectionStep, reflection: Complexes) -> Complexes:
+    stretch = 1.0
     value = targets.merit(reflection)[0]
     for _ in range(_MOST_ITERATIONS):
-        trial = step(targets.quadratic(reflection, reach), reflection)
+        trial = step(targets.quadratic(reflection, stretch), reflection)
         gain = targets.merit(trial)[0] - value
         if gain > 0:
             reflection, value = trial, value + gain
         else:
-            reach /= 3
-        if 0 < gain < _SETTLED * value or reach < _SHORTEST_REACH:
+            stretch /= 3
+        if 0 < gain < _SETTLED * value or stretch < _LEAST_STRETCH:
             break
     return reflection
-
-
-def _climbed(solver: Solver, states: States) -> States:
-    states = states.copy()
-    while (losses := solver.losses(states)).min() < -1e-9:
-        element, state = np.unravel_index(losses.argmin(), losses.shape)
-        states[element] = state
-    return states

@@ -12,8 +12,9 @@ from irsctl_calibration.io.settings import unknown
 from irsctl_calibration.model.cascaded import CascadedModel
 from irsctl_calibration.model.link import LinkModel
 from irsctl_units.arrays import Reals
+from irsctl_units.decibels import db_to_power
 
-METHODS = ("auto", "ao", "ucmo", "sdp", "rspso")
+METHODS = ("auto", "burst", "ao", "ucmo", "sdp", "rspso")
 _HIGHEST_SNR = 1e8  # for a random pattern; readings that show no noise would otherwise give endless rates
 
 
@@ -38,15 +39,15 @@ def target_weights(goal: Goal) -> Reals:
 
 
 def rate_noise(goal: Goal, models: Sequence[LinkModel] | Sequence[CascadedModel]) -> Reals:
-    """(targets,) noise powers that rates are reckoned against: the goal's, or what the readings showed."""
+    """Return the (targets,) noise powers that a solver assumes: the goal's, or else the models'."""
     if goal.noise_db is not None:
-        return 10 ** (np.array(goal.noise_db)[list(goal.targets)] / 10)
+        return db_to_power(np.array(goal.noise_db)[list(goal.targets)])
     floors = [np.sum(np.abs(models[user].gains) ** 2) / _HIGHEST_SNR + 1e-100 for user in goal.targets]
     return np.maximum([models[user].noise_power for user in goal.targets], floors)
 
 
 def downlink(goal: Goal, models: Sequence[CascadedModel]) -> Downlink:
-    """The targets' channels at unit transmit power, on the cells of the first target's model."""
+    """Return the targets' channels at unit transmit power, on the cells of the first target's model."""
     targets = [models[user].on_cells(models[goal.targets[0]].cells) for user in goal.targets]
     return Downlink.from_cascade(
         [model.direct for model in targets],

@@ -12,6 +12,7 @@ from irsctl.channel.geometry import element_positions
 from irsctl.search.protocol import Probe, Rig, Search
 from irsctl_calibration.model.cascaded import CascadedModel
 from irsctl_units.arrays import Complexes, Reals, States
+from irsctl_units.decibels import db_to_power
 
 READINGS_PER_PATTERN = 3
 _TURNS = np.exp(2j * np.pi * np.arange(READINGS_PER_PATTERN) / READINGS_PER_PATTERN)
@@ -39,7 +40,7 @@ def measure_fringes(
             precoder[[0, antenna]] = np.array([1, turn]) / np.sqrt(2)
             seen = yield Probe(states, precoder=precoder)
             states = seen.probe.states
-            products[index] += 2 / READINGS_PER_PATTERN * 10 ** (seen.power_db / 10) / turn
+            products[index] += 2 / READINGS_PER_PATTERN * db_to_power(seen.power_db) / turn
         patterns.append(states)
     return [Fringes(np.array(patterns), column) for column in products.T]
 
@@ -59,11 +60,11 @@ def shifted(rig: Rig, first: CascadedModel, fringes: Fringes) -> tuple[CascadedM
     """
     shapes, gains = _panel_shapes(rig), first.gains[:, 0]
     mean = first.reflection.mean(axis=1)
-    swings = first.reflection[np.arange(rig.size), fringes.patterns] - mean
+    centred = first.reflection[np.arange(rig.size), fringes.patterns] - mean
 
     def fit(profiles: Reals) -> tuple[Complexes, float]:
         return _regress(
-            first, np.column_stack([np.ones(len(swings)), (swings * gains) @ profiles.T]), fringes
+            first, np.column_stack([np.ones(len(centred)), (centred * gains) @ profiles.T]), fringes
         )
 
     for _ in range(_SLOPE_STEPS):

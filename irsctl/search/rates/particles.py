@@ -24,16 +24,18 @@ TOO_FEW_SAMPLES = (
 )
 _USUAL_SAMPLES = 480  # without a budget
 _MOST_SAMPLES = 4096
-_MOST_PARTICLES = 8
+_MOST_PARTICLES = 8  # more explore more widely, and each is scored on fewer readings
 _LARGEST_BATCH = 8
 _ITERATIONS = 8  # batches grow only once the samples pay for so many
-_RACE_SHARE = 1 / 6
-_SIGMAS_TO_WIN = 1.5
+_RACE_SHARE = 1 / 6  # of the samples, kept to compare the winner with the seed
+_SIGMAS_TO_WIN = 1.5  # lower would let noise replace a good seed more often
 
 
 @dataclass(frozen=True, eq=False)
 class Seed:
     """A pattern, and the continuous phases that round to it."""
+
+    KEPT = "No particle measured better than the swarm's seed, the model's own pattern, which was kept."
 
     states: States
     phases: Reals  # (N,)
@@ -41,25 +43,25 @@ class Seed:
 
     @classmethod
     def of(cls, states: States, models: Sequence[CascadedModel], precoder: Complexes) -> "Seed":
-        """From the targets' models and their (Nt, K) precoder.
+        """Build the seed from the targets' models and their (Nt, K) precoder.
 
         Elements that the models could hardly decide lie near a boundary, and are the first to be tried
         in another state.
         """
         offsets = models[0].reflection - models[0].reflection.mean(axis=1, keepdims=True)
-        pull = np.zeros(len(states), complex)
+        gradient = np.zeros(len(states), complex)
         for model, column in zip(models, precoder.T, strict=True):
             model = model.on_cells(models[0].cells)
             field = model.channel(states) @ column
-            pull += field * (model.gains @ column).conj() / (abs(field) ** 2 + model.noise_power + 1e-300)
-        wanted = np.where(nearest_states(offsets, pull) == states, pull, look_up(offsets, states))
+            gradient += field * (model.gains @ column).conj() / (abs(field) ** 2 + model.noise_power + 1e-300)
+        wanted = np.where(nearest_states(offsets, gradient) == states, gradient, look_up(offsets, states))
         return cls(states, np.angle(wanted), offsets)
 
 
 def swarm_pattern(
     rig: Rig, seed: Seed, sample: Sample, samples: float, rng: np.random.Generator
 ) -> Search[States]:
-    """The swarm's best pattern if it beats the seed's on fresh samples, and otherwise the seed's."""
+    """Return the swarm's best pattern if it beats the seed's on fresh samples, and otherwise the seed's."""
     samples = _USUAL_SAMPLES if samples == inf else min(int(samples), _MOST_SAMPLES)
     race = int(_RACE_SHARE * samples / 2) + 1
     left = samples - 2 * race
@@ -87,7 +89,7 @@ def swarm_pattern(
 
 
 def _mini_batch(patterns: States, sample: Sample, batch: int) -> Search[Reals]:
-    """(batch, P) samples of (P, N) patterns."""
+    """Measure (batch, P) samples of (P, N) patterns."""
 
     def passes() -> Search[Reals]:
         scores = np.empty((batch, len(patterns)))

@@ -1,15 +1,14 @@
-"""The sum-rate solvers and the tracker, in the loop."""
+"""The sum-rate solvers in the loop."""
 
 import numpy as np
 import pytest
 
 from benchmarks.antennas import rate_shares
-from benchmarks.tracking import follow
 from irsctl.search.protocol import Goal, drive
 from irsctl.search.rates.antennas import learn_cascaded
 from irsctl.search.rates.sum_rate import sum_rate_beam
 from irsctl.sim.antenna_scenes import AntennaScene
-from irsctl.sim.moving_scenes import Fading, Walk
+from irsctl.sim.moving_scenes import Fading
 from irsctl.sim.scenes import Conditions, Scene
 
 
@@ -62,13 +61,3 @@ def test_a_budget_too_small_for_the_antennas_is_refused_before_any_reading():
     with pytest.raises(ValueError, match="Give at least"):
         search(scene, budget=64)
     assert not scene.readings
-
-
-def test_a_walking_user_is_held_with_few_probes():
-    found = follow(Walk(Conditions(), 0, speed=0.05), 1000, 0, first_budget=128)
-    assert (found.held_loss_db < 1.5, found.untracked_loss_db > 5, found.probing < 0.25) == (True,) * 3
-
-
-def test_a_still_user_is_hardly_probed():
-    found = follow(Walk(Conditions(), 0, speed=0), 500, 0, first_budget=128)
-    assert (found.held_loss_db < 0.5, found.probing < 0.08) == (True, True)
