@@ -11,6 +11,7 @@ from irsctl._version import __version__
 # Each name is imported when first used, so that `irsctl --help` loads no heavy library.
 _NAMES = {
     "irsctl.api.optimize": ("optimize",),
+    "irsctl.api.bursts": ("burst_patterns", "read_burst"),
     "irsctl.api.commands": ("beam", "calibrate"),
     "irsctl.solvers.slot.sum_rate": ("solve",),
     "irsctl.solvers.frame.two_timescale": ("solve_two_timescale",),
@@ -26,6 +27,7 @@ _HOMES = {name: module for module, names in _NAMES.items() for name in names}
 __all__ = ["__version__", *_HOMES]
 
 if TYPE_CHECKING:  # for editors and type checkers, which do not run __getattr__
+    from irsctl.api.bursts import burst_patterns, read_burst
     from irsctl.api.commands import beam, calibrate
     from irsctl.api.optimize import optimize
     from irsctl.channel.cascade import channel_eigenvalues, channel_rank, effective_channel, join_surfaces

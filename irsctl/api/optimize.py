@@ -1,7 +1,6 @@
 """The beam search for a rig that is only a Python function."""
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
@@ -10,18 +9,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
+from irsctl._plain import plain
+from irsctl.api.meter import MAX_FAILURES, Meter
 from irsctl.search.adaptive.beam import find_beam
 from irsctl.search.adaptive.explorer import MAX_CONTROLS
-from irsctl.search.protocol import Goal, Observation, Panel, Probe, Rig, drive
+from irsctl.search.gain import gain_db, shows_effect, with_errors
+from irsctl.search.protocol import Goal, Panel, Rig, drive
 from irsctl.solvers.checks import numbers
 from irsctl_calibration.cells.cell import ideal_reflection
+from irsctl_calibration.model.coupling import Coupling
 from irsctl_units.arrays import Complexes, Reals, States
 
 _MAX_BITS = 3
 _MAX_BUDGET = 1_000_000
-_MAX_FAILURES = 16  # in a row
-_LIMIT_DB = 1000.0  # beyond it a number is an instrument's code, such as 9.91E37, and no power
-_FLOOR_DB = -300.0  # stands for -inf, the logarithm of an exact null
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class Optimum:
 
     states: States  # (rows, columns); the last pattern that `measure` was given
     power_db: float  # mean, in watts, of fresh readings of `states`
-    gain_db: float  # over the mean power of random patterns
+    gain_db: float | None  # over the mean power of random patterns; None, with a note, if not measured
     zeros_db: float  # the all-zeros pattern; NaN if the budget left no room for it
     left_db: float | None  # how much more the search thinks there is to gain
     readings: int  # calls of `measure`
@@ -38,6 +38,9 @@ class Optimum:
     notes: tuple[str, ...]
     patterns: States = field(repr=False)  # (readings, rows, columns), in the order measured
     readings_db: Reals = field(repr=False)  # (readings,); NaN where `measure` failed
+    power_error_db: float | None = None  # half-width of a 95% interval
+    gain_error_db: float | None = None  # likewise
+    coupling: dict[str, Any] | None = field(default=None, repr=False)  # None where it explains nothing
 
 
 def optimize(
@@ -50,13 +53,15 @@ def optimize(
     pitch_wavelengths: float | tuple[float, float] = 0.5,
     cell: ArrayLike | None = None,
     method: str = "auto",
+    coupling: Mapping[str, Any] | None = None,
 ) -> Optimum:
     """Find the pattern for which `measure(states)`, a power in dB, is greatest.
 
     `states` is a uint8 array of `shape` (rows, columns) with values below `2**bits`. `measure` may return
     None or NaN for a reading that failed. It is called at most `budget` times; with no budget, until
     little is left to gain. `pitch_wavelengths` is the element spacing, or the pair (across, down). `cell`
-    gives each state's complex reflection, if it is known.
+    gives each state's complex reflection, if it is known. `coupling` is the `coupling` of an earlier result
+    with the same panel, in any room; it is a plain dictionary, which JSON can hold.
 
     If the search is interrupted, or `measure` raises, the exception has the readings so far as its
     attributes `patterns` and `readings_db`.
@@ -66,66 +71,38 @@ def optimize(
             "measure is not a function. Pass one that takes a pattern and returns a power in dB."
         )
     rows, columns = _shape(shape)
-    rig = Rig((Panel(rows, columns, _cell(bits, cell), _pitch(pitch_wavelengths)),))
+    known = None if coupling is None else Coupling.from_json(coupling)
+    rig = Rig((Panel(rows, columns, _cell(bits, cell), _pitch(pitch_wavelengths), coupling=known),))
     limit = None if budget is None else _whole("budget", budget, 1, _MAX_BUDGET)
     rng = np.random.default_rng(None if seed is None else _whole("seed", seed, 0, 2**128))
-    meter = _Meter(measure, (rows, columns), min(limit or _MAX_FAILURES, _MAX_FAILURES))
+    meter = Meter(measure, (rows, columns), min(limit or MAX_FAILURES, MAX_FAILURES))
     try:
         with threadpool_limits(1):  # the matrices are small, so more threads only contend
             beam = drive(find_beam(rig, Goal(), rng, method=method, budget=limit), meter.observe)
+        meter.refuse_linear()
     except BaseException as error:
         if meter.readings_db:
-            vars(error).update(patterns=np.array(meter.patterns), readings_db=np.array(meter.readings_db))
+            vars(error).update(patterns=meter.patterns, readings_db=np.array(meter.readings_db))
             error.add_note("The readings so far are this exception's `patterns` and `readings_db`.")
         raise
+    beam, doubtful = with_errors(beam, meter.seen, Goal()), meter.linear_note()
+    gain, error = gain_db(beam, 0) if shows_effect(beam, 0) and not doubtful else (None, None)
+    multiport = beam.links[0].multiport if beam.links else None
     return Optimum(
         states=beam.states.reshape(rows, columns).astype(np.uint8),
         power_db=float(beam.power_db[0]),
-        gain_db=float(beam.power_db[0] - beam.random_mean_db[0]),
+        gain_db=gain,
         zeros_db=float(beam.zeros_db[0]),
         left_db=beam.left_db,
         readings=len(meter.readings_db),
         stop_reason=beam.stop_reason,
-        notes=beam.notes,
-        patterns=np.array(meter.patterns),
+        notes=(doubtful, *beam.notes) if doubtful else beam.notes,
+        patterns=meter.patterns,
         readings_db=np.array(meter.readings_db),
+        power_error_db=None if beam.power_error_db is None else plain(beam.power_error_db[0]),
+        gain_error_db=error,
+        coupling=multiport.coupling.to_json() if multiport else None,
     )
-
-
-class _Meter:
-    """Calls the user's function and keeps what it returns."""
-
-    def __init__(self, measure: Callable[[States], Any], shape: tuple[int, int], patience: int) -> None:
-        self._measure, self._shape, self._patience = measure, shape, patience
-        self._failures = 0
-        self.patterns: list[States] = []
-        self.readings_db: list[float] = []
-
-    def observe(self, probe: Probe) -> Observation:
-        pattern = probe.states.reshape(self._shape).astype(np.uint8)
-        power_db = _power_db(self._measure(pattern.copy()))
-        self.patterns.append(pattern)
-        self.readings_db.append(power_db)
-        valid = not math.isnan(power_db)
-        self._failures = 0 if valid else self._failures + 1
-        if self._failures == self._patience:
-            raise ValueError(
-                f"measure gave no power in {self._failures} calls running. It must return a number in dB."
-            )
-        return Observation(probe, np.array([power_db if valid else _FLOOR_DB]), valid=valid)
-
-
-def _power_db(returned: Any) -> float:
-    """NaN for a reading that failed."""
-    if returned is None:
-        return math.nan
-    value = np.asarray(returned)
-    if value.size != 1 or value.dtype.kind not in "iuf":
-        raise ValueError(f"measure returned {returned!r:.60}. It must return one real number, a power in dB.")
-    power_db = float(value.item())
-    if power_db == -math.inf:
-        return _FLOOR_DB
-    return max(power_db, _FLOOR_DB) if abs(power_db) < _LIMIT_DB else math.nan
 
 
 def _whole(name: str, value: Any, lowest: int, highest: int) -> int:

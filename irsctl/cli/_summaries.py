@@ -8,6 +8,7 @@ import numpy as np
 from rich.table import Table
 
 from irsctl.plots.live.terminal_pattern import draw_pattern
+from irsctl_units.wording import counted, level, with_error
 
 Summary = dict[str, Any]
 
@@ -28,10 +29,6 @@ def short_path(path: str | Path) -> str:
     return str(path.relative_to(Path.cwd()) if path.is_relative_to(Path.cwd()) else path)
 
 
-def level(value: float | None, unit: str, form: str = ".1f") -> str:
-    return "-" if value is None else f"{value:{form}} {unit}"
-
-
 def heading(summary: Summary) -> list[str]:
     return ["Simulated bench: these are not measurements."] if summary["simulated"] else []
 
@@ -49,8 +46,11 @@ def drawn(summary: Summary) -> list[Any]:
 
 
 def _effort(summary: Summary) -> str:
-    faults = f", after recovering from {summary['faults']} device faults" if summary["faults"] else ""
-    return f"{summary['readings']} readings in {summary['time_s']:.1f} s{faults}"
+    faults = (
+        f", after recovering from {counted(summary['faults'], 'device fault')}" if summary["faults"] else ""
+    )
+    bursts = f" ({counted(summary['bursts'], 'burst')} among them)" if summary.get("bursts") else ""
+    return f"{counted(summary['readings'], 'reading')}{bursts} in {summary['time_s']:.1f} s{faults}"
 
 
 def _saved(summary: Summary) -> str:
@@ -59,28 +59,64 @@ def _saved(summary: Summary) -> str:
 
 def _power_line(name: str, user: Summary, is_null: bool) -> str:
     unit, gain_db = user["unit"], user["gain_db"]
-    line = f"{name}{' (null)' * is_null}: {level(user['power_db'], unit)}"
+    line = f"{name}{' (null)' * is_null}: {with_error(user['power_db'], user.get('power_error_db'), unit)}"
     if gain_db is not None:
-        line += f", {abs(gain_db):.1f} dB {'over' if gain_db >= 0 else 'under'} random patterns"
+        line += f", {with_error(abs(gain_db), user.get('gain_error_db'), 'dB')} "
+        line += f"{'over' if gain_db >= 0 else 'under'} random patterns"
     if user["zeros_db"] is not None:
-        line += f" (all zeros: {level(user['zeros_db'], unit)})"
+        line += f" (one reading of all zeros: {level(user['zeros_db'], unit)})"
     if user["sinr_db"] is not None:
-        line += f"; SINR {level(user['sinr_db'], 'dB')}, predicted {level(user['predicted_sinr_db'], 'dB')}"
+        line += f"; SINR {with_error(user['sinr_db'], user.get('sinr_error_db'), 'dB')}"
+        line += f", predicted {level(user['predicted_sinr_db'], 'dB')}"
     return line
+
+
+def _rate_lines(summary: Summary) -> list[str]:
+    lines = []
+    if summary["sum_rate"] is not None:
+        rate = with_error(summary["sum_rate"], summary.get("sum_rate_error"), "bit/s/Hz", 2)
+        shares = summary.get("shares") or []
+        turns = ", ".join(
+            f"{name} {share:.0%}" for name, share in zip(summary["targets"], shares, strict=False)
+        )
+        lines.append(
+            f"Weighted sum-rate: {rate}" + f", taking turns on one antenna ({turns})" * (len(shares) > 1)
+        )
+    if summary.get("method_rate") is not None:
+        start, method, end = (summary[key] for key in ("start_rate", "method_rate", "predicted_sum_rate"))
+        lines.append(
+            f"Predicted rate: {start:.2f} at the start, {method:.2f} after {summary['method']}, "
+            f"{end:.2f} bit/s/Hz on the cell's states"
+        )
+    return [*lines, *(f"Fallback: {each}" for each in summary.get("fallbacks", ()))]
 
 
 def beam_summary(summary: Summary) -> list[Any]:
     lines = [_power_line(name, user, name in summary["nulls"]) for name, user in summary["users"].items()]
-    if summary["sum_rate"] is not None:
-        lines.append(f"Weighted sum-rate: {summary['sum_rate']:.2f} bit/s/Hz")
+    lines += _rate_lines(summary)
     if "held" in summary:
         mean = level(summary["mean_power_db"], summary["unit"])
         lines.append(
-            f"Held for {summary['held']} readings at a mean of {mean}, with {summary['probes']} probes"
+            f"Held for {counted(summary['held'], 'reading')} at a mean of {mean}, "
+            f"with {counted(summary['probes'], 'probe')}"
         )
-    left = "" if summary["left_db"] is None else f"; about {summary['left_db']:.1f} dB short of the best"
+    left = (
+        ""
+        if summary["left_db"] is None
+        else f"; predicted to be {summary['left_db']:z.1f} dB short of the best"
+    )
     lines.append(f"{_effort(summary)}: {summary['stop_reason']}{left}")
+    if summary.get("calibration_readings"):
+        cost = counted(summary["calibration_readings"], "reading")
+        lines.append(f"The calibration, {summary['calibration']}, took {cost} more.")
+    lines.append("Each +/- is the half-width of a 95% interval.")
     return [*heading(summary), *lines, *drawn(summary), *notes(summary), _saved(summary)]
+
+
+def _drift(user: Summary) -> str:
+    if user.get("drift_db_per_min") is None:
+        return level(user["drift_db"], "dB", "+.1f")
+    return with_error(user["drift_db_per_min"], user["drift_error_db_per_min"], "dB/min")
 
 
 def survey_table(summary: Summary) -> list[Any]:
@@ -93,7 +129,7 @@ def survey_table(summary: Summary) -> list[Any]:
             level(user["snr_db"], "dB", ".0f"),
             level(user["repeat_db"], "dB", ".2f"),
             level(user["headroom_db"], "dB", ".0f"),
-            level(user["drift_db"], "dB", "+.1f"),
+            _drift(user),
             str(user["lag"]),
             str(user["averages"]),
         ]
@@ -112,7 +148,11 @@ def _elements(elements: Summary | None) -> list[str]:
         for each in elements["faulty"]
     ]
     more = ["  ... --json lists them all"] * (len(lines) > _FAULTY_LISTED)
-    return [f"Elements, from {elements['readings']} readings: {counts}", *lines[:_FAULTY_LISTED], *more]
+    return [
+        f"Elements, from {counted(elements['readings'], 'reading')}: {counts}",
+        *lines[:_FAULTY_LISTED],
+        *more,
+    ]
 
 
 def calibrate_summary(summary: Summary) -> list[Any]:

@@ -6,7 +6,7 @@ from irsctl.cli._command import Output
 from irsctl.cli._options import BenchFile, Budget, Fresh, Live, Seed
 
 _METHODS = (
-    "auto; the known-channel solvers ao, ucmo, sdp; rspso for a fading bench; "
+    "auto; burst; the sum-rate solvers ao, ucmo, sdp, rspso; "
     "or the baselines greedy, row-column, csm, voting, codebook, random."
 )
 

@@ -2,26 +2,33 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 
+from irsctl.bench.bursts import burst_support
 from irsctl.bench.devices import Devices
 from irsctl.bench.recording import Recording, Summary
 from irsctl.config.file import BenchFile
 from irsctl.jobs.job import Job, answering, rig_of
 from irsctl.runs.calibrations import Calibration, model_from_json, model_to_json
 from irsctl.runs.entries import Measured
+from irsctl.runs.reader import read_run
+from irsctl.runs.store import store_folder
 from irsctl.search.adaptive.beam import find_beam
 from irsctl.search.baselines.methods import BASELINES
-from irsctl.search.protocol import Beam, Goal, Search, drive
+from irsctl.search.gain import gain_db, keeping, shows_effect, with_errors
+from irsctl.search.protocol import Beam, Goal, Observation, Search, drive
 from irsctl.search.rates.sum_rate import sum_rate_beam
+from irsctl.search.rates.summary import rate_summary
 from irsctl_calibration.io.settings import unknown
-from irsctl_calibration.model.link import pairs
+from irsctl_calibration.model.complex_json import pairs
+from irsctl_units.arrays import Reals
 
 _SUM_RATE = ("ao", "ucmo", "sdp", "rspso")
-METHODS = ("auto", *_SUM_RATE, *BASELINES)
+METHODS = ("auto", "burst", *_SUM_RATE, *BASELINES)
 _OBJECTIVES = ("sum-rate", "min-power")
 
 
@@ -52,7 +59,8 @@ class BeamJob(Job):
 
     @property
     def uses_calibration(self) -> bool:
-        return not self.fresh and self.method not in BASELINES
+        # A baseline method takes only the mean of random patterns from it.
+        return not self.fresh and self.method != "burst"
 
     def users(self, bench: BenchFile) -> list[str]:
         if not (self.targets or self.nulls):
@@ -77,17 +85,27 @@ class BeamJob(Job):
 
     def search(self, devices: Devices, known: Calibration | None) -> Search[Beam]:
         rig, goal, rng = rig_of(devices, known), self.goal(devices), np.random.default_rng(self.seed)
-        models: Any = tuple(model_from_json(user.model) for user in known.users.values()) if known else ()
-        if self.method in _SUM_RATE or (self.method == "auto" and rig.antennas > 1):
+        models = _saved_models(known)
+        if self.method == "burst" and rig.burst_slot_s is None:
+            raise ValueError(f"this bench cannot take bursts. {burst_support(devices).reason}")
+        if self.method in _SUM_RATE or (self.method not in BASELINES and rig.antennas > 1):
             return sum_rate_beam(rig, goal, rng, method=self.method, budget=self.budget, known=models)
         return find_beam(rig, goal, rng, method=self.method, budget=self.budget, known=models)
 
     def find(self, recording: Recording, known: Calibration | None, replay: Sequence[Measured]) -> Beam:
         """Search, and leave the result on the boards."""
         loop = recording.loop
-        beam = drive(self.search(loop.devices, known), answering(loop, replay))
+        seen: list[Observation] = []
+        beam = drive(self.search(loop.devices, known), keeping(answering(loop, replay), seen))
         loop.leave(loop.layout.expand(beam.states))
-        for note in (*beam.notes, *(f"{user}: {problem}" for user, problem in loop.problems.items())):
+        beam = with_errors(beam, seen, self.goal(loop.devices), _saved_models(known))
+        # The first few random patterns may show no effect beside a strong direct path, where a beam does.
+        problems = [
+            f"{user}: {loop.problems[user]}"
+            for index, user in enumerate(loop.devices.users)
+            if user in loop.problems and not shows_effect(beam, index)
+        ]
+        for note in (*beam.notes, *problems):
             recording.note(note)
         return beam
 
@@ -96,7 +114,7 @@ class BeamJob(Job):
         if beam.reused:
             # Kept in a board's table, the pattern costs a few bytes when the beam is switched back.
             recording.loop.preload([beam.states])
-        return self.conclude(recording, beam, {"calibration": known.run if known and beam.reused else None})
+        return self.conclude(recording, beam, _calibration_cost(known if beam.reused else None))
 
     def conclude(self, recording: Recording, beam: Beam, more: Summary) -> Summary:
         devices, layout = recording.loop.devices, recording.loop.layout
@@ -114,29 +132,47 @@ class BeamJob(Job):
             "reused": beam.reused,
             "stop_reason": beam.stop_reason,
             "precoder": None if beam.precoder is None else pairs(beam.precoder),
-            "sum_rate": self._sum_rate(beam),
+            **rate_summary(beam, self.weights, devices.antennas),
             **layout.summary(layout.expand(beam.states)),
         }
         models = {name: model_to_json(link) for name, link in zip(devices.users, beam.links, strict=False)}
         return recording.conclude(summary | more, models)
 
-    def _sum_rate(self, beam: Beam) -> float | None:
-        if beam.sinr_db is None:
-            return None
-        return float(np.sum(np.multiply(self.weights or 1.0, np.log2(1 + 10 ** (beam.sinr_db / 10)))))
+
+def _saved_models(known: Calibration | None) -> Any:
+    """Return each user's saved model: link models for one antenna, and cascaded ones for more."""
+    return tuple(model_from_json(user.model) for user in known.users.values()) if known else ()
+
+
+def _calibration_cost(used: Calibration | None) -> Summary:
+    """Return the calibration that a beam relied on, and its cost where its record is still there."""
+    cost: Summary = {
+        "calibration": used and used.run,
+        "calibration_readings": None,
+        "calibration_time_s": None,
+    }
+    if used:
+        with suppress(OSError, ValueError):
+            run = read_run(store_folder() / used.run)
+            cost |= {"calibration_readings": len(run.readings), "calibration_time_s": run.time_s}
+    return cost
 
 
 def _user_summary(beam: Beam, user: int, unit: str) -> Summary:
-    def of(values: Any) -> float | None:
+    def of(values: Reals | None) -> float | None:
         return None if values is None or user >= len(values) else float(values[user])
 
+    gain, gain_error = gain_db(beam, user)
     return {
         "power_db": of(beam.power_db),
+        "power_error_db": of(beam.power_error_db),
         "unit": unit,
-        "gain_db": of(beam.power_db - beam.random_mean_db),
+        "gain_db": gain,
+        "gain_error_db": gain_error,
         "random_mean_db": of(beam.random_mean_db),
         "zeros_db": of(beam.zeros_db),
         "predicted_db": of(beam.predicted_db),
         "sinr_db": of(beam.sinr_db),
+        "sinr_error_db": of(beam.sinr_error_db),
         "predicted_sinr_db": of(beam.predicted_sinr_db),
     }

@@ -1,26 +1,37 @@
 """Trying every device, and measuring how readings have to be taken."""
 
+import time
 from collections.abc import Callable
 from dataclasses import asdict, replace
 
 import numpy as np
+from scipy.special import stdtrit
 
 from irsctl.bench.devices import Devices, connected
 from irsctl.bench.loop import Loop, stated_timing
 from irsctl.bench.recheck import Change, recheck
 from irsctl.bench.recording import Summary
+from irsctl.bench.timing import NO_TONE_PROBLEM
 from irsctl.config.file import BenchFile
 from irsctl.runs.entries import Measured
-from irsctl.search.protocol import Rig
+from irsctl.search.adaptive.beam import find_beam
+from irsctl.search.gain import keeping, shows_effect, with_errors
+from irsctl.search.protocol import Goal, Observation, Rig, drive
 from irsctl_drivers.interfaces import DeviceError
+from irsctl_units.arrays import Flags, Reals
+from irsctl_units.decibels import mean_db
+from irsctl_units.wording import counted
 
 DRIFT_SHARE = 0.06  # of the amplitude: half a dB
 _FEWEST_PATTERNS, _MOST_PATTERNS = 12, 64
+_DRIFT_TIME_S, _DRIFT_READS = 1.0, 8  # a longer look would show a slower drift
+_STRONG_DRIFT_DB_PER_MIN = 1.0
+_TRIAL_BEAM_READINGS = 256  # enough to find a line of sight beside a direct path that drowns random patterns
 
 
 def survey_summary(loop: Loop, drift: Change | None) -> dict[str, Summary]:
     """What was measured of each user's receiver."""
-    devices, findings = loop.devices, loop.survey.findings
+    devices, findings = loop.devices, loop.findings
     return {
         name: {
             "unit": devices.units[index],
@@ -32,14 +43,37 @@ def survey_summary(loop: Loop, drift: Change | None) -> dict[str, Summary]:
     }
 
 
-def _advice(loop: Loop, drift: Change) -> list[str]:
-    devices, stated, found = loop.devices, stated_timing(loop.devices), loop.survey.timing
+def _drift_rates(loop: Loop, strongest: Measured) -> tuple[Reals, Reals]:
+    """Return each user's drift in dB a minute, and its 95% error, from a line through repeated reads."""
+    patterns, began = loop.layout.from_hex(strongest.patterns), time.perf_counter()
+    minutes: list[float] = []
+    levels_db = []
+    while len(minutes) < 4 or minutes[-1] < _DRIFT_TIME_S / 60:
+        levels_db.append(mean_db(loop.repeat(_DRIFT_READS, patterns), axis=0))
+        minutes.append((time.perf_counter() - began) / 60)
+    times, levels = minutes - np.mean(minutes), levels_db - np.mean(levels_db, axis=0)
+    slopes, freedom = times @ levels / (times @ times), len(times) - 2
+    variances = np.sum((levels - np.outer(times, slopes)) ** 2, axis=0) / freedom / (times @ times)
+    return slopes, stdtrit(freedom, 0.975) * np.sqrt(variances)
+
+
+def _beam_shows_effect(loop: Loop, user: int) -> bool:
+    """Return whether a short search raises a user's power, where random patterns did not change it."""
+    rig, goal = Rig(loop.layout.panels, len(loop.devices.users)), Goal((user,))
+    seen: list[Observation] = []
+    search = find_beam(rig, goal, np.random.default_rng(0), budget=_TRIAL_BEAM_READINGS)
+    beam = drive(search, keeping(loop.observe, seen))
+    return shows_effect(with_errors(beam, seen, goal), user)
+
+
+def _advice(loop: Loop, drifting: Flags) -> list[str]:
+    devices, stated, found = loop.devices, stated_timing(loop.devices), loop.timing
     advice = []
     if stated.settle_s is not None and (found.settle_s or 0) > stated.settle_s:
         advice.append(
             f"The surface settles slowly: raise settle_s to {found.settle_s:g}, or leave the key out."
         )
-    for index, finding in enumerate(loop.survey.findings):
+    for index, finding in enumerate(loop.findings):
         user, lag = devices.users[index], stated.lags[index]
         if finding.problem:
             continue
@@ -49,10 +83,10 @@ def _advice(loop: Loop, drift: Change) -> list[str]:
             advice.append(
                 f"{user} is noisy: set averages = {finding.averages}, or run `irsctl calibrate`, which does."
             )
-        if drift.beyond(DRIFT_SHARE)[index]:
+        if drifting[index]:
             advice.append(f"{user} drifts. Let the radios warm up, and keep the room still.")
     if loop.recovery.faults:
-        advice.append(f"{loop.recovery.faults} device faults were recovered from. Check the cables.")
+        advice.append(f"It recovered from {counted(loop.recovery.faults, 'device fault')}. Check the cables.")
     return advice
 
 
@@ -65,23 +99,41 @@ def _measure(
             loop.on_reading = lambda: progress(loop.readings, None)
         before = loop.read_back()
         readings: list[Measured] = []
-        while len(readings) < (_FEWEST_PATTERNS if loop.survey.done else _MOST_PATTERNS):
+        while len(readings) < (_FEWEST_PATTERNS if loop.timing_known else _MOST_PATTERNS):
             readings.append(loop.measure(loop.layout.expand(rig.random_states(rng)), "random"))
         drift = recheck(loop, readings[:_FEWEST_PATTERNS], len(devices.users))
+        rates, errors = _drift_rates(loop, max(readings, key=lambda reading: min(reading.power_db)))
+        problems = loop.problems
+        faint = [
+            user
+            for index, user in enumerate(devices.users)
+            if problems.get(user) not in (None, NO_TONE_PROBLEM) and _beam_shows_effect(loop, index)
+        ]
         loop.leave(before)
+    users = survey_summary(loop, drift)
+    for user, rate, error in zip(users.values(), rates, errors, strict=True):
+        user |= {"drift_db_per_min": float(rate), "drift_error_db_per_min": float(error)}
+    notes = _advice(
+        loop, drift.beyond(DRIFT_SHARE) | (np.abs(rates) > _STRONG_DRIFT_DB_PER_MIN + 1.5 * errors)
+    )
+    for name in faint:
+        users[name]["problem"] = None
+        notes.append(
+            f"{name} hears a beam, but its direct path drowns random patterns. Screen it if you can."
+        )
     summary = {
         "readings": loop.readings,
-        "settle_s": loop.survey.timing.settle_s or 0.0,
-        "users": survey_summary(loop, drift),
-        "notes": _advice(loop, drift),
+        "settle_s": loop.timing.settle_s or 0.0,
+        "users": users,
+        "notes": notes,
     }
-    return summary, [f"[users.{user}] {problem}" for user, problem in loop.problems.items()]
+    return summary, [f"[users.{user}] {problem}" for user, problem in problems.items() if user not in faint]
 
 
 def check_bench(bench: BenchFile, progress: Callable[[int, int | None], None] | None = None) -> Summary:
     """Every fault at once, under `faults`. The boards end as they were found."""
     measured: Summary = {"readings": 0, "settle_s": None, "users": {}, "notes": []}
-    with connected(bench, "check", bench.user_names) as devices:
+    with connected(bench, "check", bench.user_names, turn=True) as devices:
         faults = [f"[{each.spec.place}] {each.fault}" for each in devices.all if each.fault]
         working = replace(devices, receivers=[each for each in devices.receivers if not each.fault])
         if working.receivers and not any(each.fault for each in working.all):
