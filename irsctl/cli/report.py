@@ -1,5 +1,6 @@
 """`irsctl report`"""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -36,16 +37,26 @@ def report(
     Example: irsctl beam --target user2 && irsctl report --out beam.html
     """
     from irsctl.cli._console import progress
+    from irsctl.config.outputs import check_outputs, mark_written
     from irsctl.plots.report.save import check_request, save_report
-    from irsctl.runs.reader import read_run
+    from irsctl.runs.reader import read_run, read_start
     from irsctl.runs.store import find_run
 
     figure_format = figure_format.lower().removeprefix(".")
     folders = list(dict.fromkeys(find_run(name, bench) for name in runs)) if runs else [find_run(None, bench)]
     check_request(len(folders), out, figures, figure_format)
-    out = out or Path(f"{folders[0].name if len(folders) == 1 else 'comparison'}.html")
+    named, out = (
+        out is not None,
+        out or Path(f"{folders[0].name if len(folders) == 1 else 'comparison'}.html"),
+    )
+    if figures:
+        figures.mkdir(parents=True, exist_ok=True)
+    check = partial(check_outputs, inputs=folders, bench=bench or read_start(folders[0]).bench_path)
+    check(out, default_name=not named)
     with progress("figures") as update:
-        saved = save_report([read_run(folder) for folder in folders], out, figures, figure_format, update)
+        read = [read_run(folder) for folder in folders]
+        saved = save_report(read, out, figures, figure_format, update, partial(check, default_name=True))
     paths = [saved.page, *saved.figures] if saved.page else saved.figures
+    mark_written(*paths)
     data = {"runs": folders, "out": out, "figures": saved.figures}
     return Output(data, [f"Saved {path}" for path in paths])

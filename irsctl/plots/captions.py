@@ -1,7 +1,5 @@
 """The words that the window, the terminal view and the report have in common."""
 
-import math
-
 from irsctl.runs.entries import Event, Start
 
 
@@ -19,14 +17,6 @@ def role(start: Start, user: str) -> str:
 
 def user_caption(start: Start, user: str) -> str:
     return printable(user) + (f" ({part})" if (part := role(start, user)) else "")
-
-
-def level(value_db: float | None, unit: str) -> str:
-    return "-" if value_db is None or not math.isfinite(value_db) else f"{value_db:.1f} {printable(unit)}"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def duration(seconds: float) -> str:

@@ -18,6 +18,7 @@ from matplotlib.legend import Legend
 from matplotlib.text import Text
 
 from irsctl.plots.colours import COLOURS, GREY
+from irsctl.plots.fonts import supply_glyphs
 from irsctl_calibration.io.atomic import replacing
 
 FORMATS = ("png", "svg", "pdf")
@@ -92,8 +93,10 @@ def render(figure: Figure, kind: str, dpi: int = _DPI) -> bytes:
     """The figure as a file in one of `FORMATS`. The same figure gives the same bytes."""
     stream = io.BytesIO()
     with matplotlib.rc_context(_WHILE_SAVING), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing from")  # a name in a script the font lacks
+        warnings.filterwarnings("ignore", "Glyph .* missing from")  # an SVG's viewer supplies the font
         _keep_text_literal(figure)
+        for text in figure.findobj(Text):
+            supply_glyphs(text, spell_out=kind != "svg")
         figure.savefig(stream, format=kind, dpi=dpi, metadata=_NO_DATE[kind])
     return stream.getvalue()
 

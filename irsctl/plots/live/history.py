@@ -6,11 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from irsctl.plots.captions import counted, duration, printable, role
+from irsctl.plots.captions import duration, printable, role
 from irsctl.plots.live.series import best_so_far, outline
 from irsctl.runs.entries import End, Event, Measured, Start
 from irsctl.runs.reader import Tail, grids, read_start
 from irsctl_units.arrays import Reals, States
+from irsctl_units.decibels import db_to_power, power_to_db
+from irsctl_units.wording import counted
 
 _BATCH = 4096
 
@@ -82,11 +84,12 @@ class History:
         power_db = np.array([reading.power_db for reading in batch], dtype=float)
         self._times_s[first:last] = [reading.time_s for reading in batch]
         self._power_db[:, first:last] = self._best_db[:, first:last] = power_db.T
+        self._best_db[:, first + np.flatnonzero([not each.shows_pattern for each in batch])] = np.nan
         carried = max(first - 1, self._first_valid)
         for user, best_db in zip(self.start.users, self._best_db[:, carried:last], strict=True):
             best_db[:] = best_so_far(best_db, lowest=role(self.start, user) == "null")
         random_db = power_db[[reading.purpose == "random" for reading in batch]]
-        self._random_sum += (10 ** (random_db / 10)).sum(axis=0)
+        self._random_sum += db_to_power(random_db).sum(axis=0)
         self._random_count += len(random_db)
         self.count, self._newest = last, batch[-1]
 
@@ -99,7 +102,7 @@ class History:
     def baseline_db(self, user: int) -> float | None:
         """Mean power of random patterns: of this run's, else as known beforehand."""
         if self._random_sum[user] > 0:
-            return 10 * math.log10(self._random_sum[user] / self._random_count)
+            return float(power_to_db(self._random_sum[user] / self._random_count))
         return self.start.baseline_db[user] if self.start.baseline_db else None
 
     def trace(

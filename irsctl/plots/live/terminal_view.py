@@ -14,10 +14,11 @@ from rich.live import Live
 from rich.table import Table
 from rich.text import Text
 
-from irsctl.plots.captions import event_caption, level, printable, user_caption
+from irsctl.plots.captions import event_caption, printable, user_caption
 from irsctl.plots.live.history import History
 from irsctl.plots.live.terminal_pattern import can_print, draw_pattern
 from irsctl_units.arrays import Reals
+from irsctl_units.wording import level
 
 _REDRAW_S, _LINE_EVERY_S = 0.25, 5.0
 _READ_BUDGET_S = 0.05  # this thread shares the interpreter with the loop

@@ -58,8 +58,8 @@ class _WindowProcess:
 
     def __init__(self, folder: Path, editable: bool) -> None:
         self._complaints = tempfile.TemporaryFile()  # noqa: SIM115 (closed by `close`)
-        self._dismissed = False
-        # -P and our own path: a user's calibration.py in the working folder must not shadow ours.
+        self._dismissed = self._kept = False
+        # -P and our own path: the window imports what this process does, and nothing from the working folder.
         command = [sys.executable, "-P", "-m", "irsctl.plots.live.window_main", str(folder.absolute())]
         path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
         self._process = subprocess.Popen(
@@ -88,6 +88,8 @@ class _WindowProcess:
                 case ["click", surface, row, column]:
                     controls.click(int(surface), int(row), int(column))
         controls.pause(False)  # nobody is left to press Continue
+        if self._kept:
+            return None
         exit_code = self._process.wait()
         if exit_code == 0 or stopped or self._dismissed:
             return None
@@ -106,9 +108,29 @@ class _WindowProcess:
                 self._dismissed = True
                 self._process.kill()
 
+    def keep(self) -> None:
+        """Leave the window open on the finished run, until its user closes it."""
+        assert self._process.stdin is not None
+        self._kept = True
+        with suppress(OSError):
+            self._process.stdin.write(b"keep\n")
+
     def close(self) -> None:
-        with self._complaints, self._process:
-            pass
+        def reap() -> None:
+            with self._complaints, self._process:
+                pass
+
+        if self._kept:
+            threading.Thread(target=reap, name="kept window", daemon=True).start()
+        else:
+            reap()
+
+
+def _someone_watches() -> bool:
+    """Return whether a person is at a terminal or in a notebook, with a screen for the window."""
+    if os.environ.get("QT_QPA_PLATFORM", "").startswith(("offscreen", "minimal")):
+        return False
+    return "ipykernel" in sys.modules or all(stream and stream.isatty() for stream in (sys.stdin, sys.stdout))
 
 
 @contextmanager
@@ -118,6 +140,7 @@ def live_view(
     """Show the run in `folder` while the block runs. Enter it once the start line is written.
 
     `say` is called from another thread. With `editable`, a click on an element reaches `controls`.
+    For someone at a terminal the window then stays open, without holding up the program.
     """
     ended = threading.Event()
     window, reason = None, _why_no_window()
@@ -142,7 +165,9 @@ def live_view(
         yield
     finally:
         ended.set()
-        if window:
+        if window and _someone_watches():
+            window.keep()
+        elif window:
             window.finish()
         watcher.join(_CLOSE_WITHIN_S)
         if window:

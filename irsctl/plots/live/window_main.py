@@ -1,7 +1,8 @@
 """The window's process: `python -m irsctl.plots.live.window_main FOLDER [editable]`.
 
 It writes `pause`, `continue`, `stop` and `click SURFACE ROW COLUMN` to stdout, a line each. A line on
-stdin says that the run is over. The end of stdin says that the parent has died, however it did.
+stdin says that the run is over: `finish` closes the window, and `keep` leaves that to its user. Before
+that, the end of stdin says that the parent has died, however it did.
 """
 
 import os
@@ -28,10 +29,14 @@ def _take(descriptor: int) -> int:
     return private
 
 
-def _follow_parent(descriptor: int, finished: threading.Event) -> None:
+def _follow_parent(descriptor: int, finished: threading.Event, kept: threading.Event) -> None:
     with suppress(OSError):
-        while os.read(descriptor, 64):
+        while line := os.read(descriptor, 64):
+            if line.startswith(b"keep"):
+                kept.set()
             finished.set()
+            if kept.is_set():
+                return
     os._exit(0)
 
 
@@ -43,8 +48,8 @@ def _fail(kind: type[BaseException], error: BaseException, trace: object) -> Non
 
 def main(folder: Path, editable: bool) -> None:
     from_parent, to_parent = _take(0), _take(1)
-    finished = threading.Event()
-    threading.Thread(target=_follow_parent, args=(from_parent, finished), daemon=True).start()
+    finished, kept = threading.Event(), threading.Event()
+    threading.Thread(target=_follow_parent, args=(from_parent, finished, kept), daemon=True).start()
     sys.excepthook = _fail
     if sys.platform != "win32":
         os.nice(_NICENESS)
@@ -57,7 +62,8 @@ def main(folder: Path, editable: bool) -> None:
     from irsctl.plots.live.window import RunWindow, save_image
 
     def send(command: str) -> None:
-        os.write(to_parent, f"{command}\n".encode())
+        if not kept.is_set():
+            os.write(to_parent, f"{command}\n".encode())
 
     application = QApplication(["irsctl"])
     history = History(folder)
@@ -72,6 +78,12 @@ def main(folder: Path, editable: bool) -> None:
     window.show_all()
     with suppress(OSError, ValueError):  # the record holds everything, and a full disk is reported there
         save_image(window.picture(), folder / LAST_IMAGE)
+    if kept.is_set() and window.isVisible():
+        poll.stop()
+        os.close(to_parent)
+        window.pause_button.setEnabled(False)
+        window.stop_button.setEnabled(False)
+        application.exec()
     os._exit(0)  # tearing Qt down takes time, and is where it is known to crash
 
 

@@ -9,11 +9,12 @@ from PySide6.QtCore import QLineF, QPointF, QRectF, Qt
 from PySide6.QtGui import QColor, QImage, QMouseEvent, QPainter, QPaintEvent
 from PySide6.QtWidgets import QHBoxLayout, QLabel, QSizePolicy, QVBoxLayout, QWidget
 
-from irsctl.plots.captions import level, role, user_caption
+from irsctl.plots.captions import role, user_caption
 from irsctl.plots.colours import BEST, FAULT, GREY, READING, state_colours
 from irsctl.plots.live.history import History
 from irsctl.runs.entries import SurfaceInfo
 from irsctl_units.arrays import States
+from irsctl_units.wording import level
 
 _BUCKETS = 800  # about one per pixel
 _SMALLEST_SPAN_DB = 2.0

@@ -18,6 +18,7 @@ from irsctl.runs.entries import SurfaceInfo
 from irsctl.runs.reader import Run
 from irsctl_calibration.cells.cell import ideal_reflection
 from irsctl_units.arrays import Complexes, Reals, States
+from irsctl_units.decibels import power_to_db
 
 ANGLES_DEG = np.linspace(-60, 60, 241)
 _RANGE_DB = 30.0
@@ -34,7 +35,7 @@ def beam_db(aperture: Complexes, pitch_wavelengths: tuple[float, float], angles_
     across = np.exp(2j * np.pi * np.outer(positions[0, :, 0], sines))
     up = np.exp(2j * np.pi * np.outer(sines, positions[:, 0, 1]))
     power = np.abs(up @ aperture @ across) ** 2
-    return 10 * np.log10(np.maximum(power / (power.max() or 1.0), 1e-12))
+    return power_to_db(np.maximum(power / (power.max() or 1.0), 1e-12))
 
 
 def _draw(left: Axes, right: Axes, shape_db: Reals, through: tuple[int, int], word: str) -> None:

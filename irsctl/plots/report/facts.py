@@ -8,10 +8,12 @@ import numpy as np
 from irsctl.plots.captions import printable, role
 from irsctl.runs.calibrations import Model, model_from_json
 from irsctl.runs.entries import Start
-from irsctl.runs.reader import Run, grids
+from irsctl.runs.reader import Run, grids, read_run
 from irsctl_calibration.health.element_map import Health
-from irsctl_calibration.model.link import LinkModel, from_pairs
+from irsctl_calibration.model.complex_json import from_pairs
+from irsctl_calibration.model.link import LinkModel
 from irsctl_units.arrays import Reals, States
+from irsctl_units.decibels import mean_db
 
 
 def summary(run: Run) -> dict[str, Any]:
@@ -20,6 +22,20 @@ def summary(run: Run) -> dict[str, Any]:
 
 def method(run: Run) -> str:
     return printable(summary(run).get("method") or run.start.arguments.get("method") or "")
+
+
+def calibration_cost(run: Run) -> tuple[int, float] | None:
+    """Return the readings and seconds of the calibration that a run reused; None if none, or not known."""
+    stated = summary(run)
+    if stated.get("calibration_readings") is not None:
+        return stated["calibration_readings"], stated["calibration_time_s"]
+    if not (stated.get("reused") and stated.get("calibration")):
+        return None
+    try:
+        earlier = read_run(run.folder.parent / stated["calibration"])
+    except (OSError, ValueError):
+        return None
+    return len(earlier.readings), earlier.time_s
 
 
 def labels(runs: Sequence[Run]) -> list[str]:
@@ -38,8 +54,8 @@ def unit(start: Start, user: str) -> str:
 
 
 def power_db(run: Run, user: str) -> Reals:
-    """(readings,)"""
-    return run.power_db[:, run.start.users.index(user)]
+    """Return one user's (readings,) powers; NaN for a burst or the noise, which show no one pattern."""
+    return np.where(run.shows_pattern, run.power_db[:, run.start.users.index(user)], np.nan)
 
 
 def taken_for(run: Run, *purposes: str) -> np.ndarray:
@@ -55,7 +71,7 @@ def baseline_db(run: Run, user: str) -> float | None:
         return float(stated)
     random_db = power_db(run, user)[taken_for(run, "random")]
     if len(random_db):
-        return float(10 * np.log10(np.mean(10 ** (random_db / 10))))
+        return float(mean_db(random_db))
     return run.start.baseline_db[run.start.users.index(user)] if run.start.baseline_db else None
 
 

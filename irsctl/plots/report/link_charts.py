@@ -5,7 +5,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from irsctl.plots.captions import counted, printable, user_caption
+from irsctl.plots.captions import printable, user_caption
 from irsctl.plots.colours import BEST, GREY, READING
 from irsctl.plots.report import facts
 from irsctl.plots.report.chart import TITLE, WIDTH_IN, Chart, add_scale, draw_on_panel, panel_height_in, short
@@ -15,6 +15,8 @@ from irsctl.runs.entries import Measured
 from irsctl.runs.reader import Run, grids
 from irsctl_calibration.model.link import LinkModel, reflection_table
 from irsctl_units.arrays import Complexes, Reals, States
+from irsctl_units.decibels import amplitude_to_db
+from irsctl_units.wording import counted
 
 _RANGE_DB = 25.0
 _POINTS = 1500
@@ -26,13 +28,13 @@ def switched_gains(link: LinkModel) -> tuple[Complexes, Reals]:
 
     A factor can move from a cell's table to its gains with no reading the wiser; their product is fixed.
     """
-    swing = reflection_table(link.cells, link.sizes).std(axis=1)
-    return link.gains * swing, link.spread * swing
+    state_spread = reflection_table(link.cells, link.sizes).std(axis=1)
+    return link.gains * state_spread, link.spread * state_spread
 
 
 def _draw_amplitude(axes: Axes, run: Run, surface: int, gains: Complexes) -> None:
     strongest = np.abs(gains).max() or 1.0
-    amplitude_db = 20 * np.log10(np.maximum(np.abs(gains) / strongest, 1e-9))
+    amplitude_db = amplitude_to_db(gains / strongest)
     grid = facts.by_surface(run.start, amplitude_db)[surface]
     image = draw_on_panel(axes, run.start.surfaces[surface], grid, cmap="viridis", vmin=-_RANGE_DB, vmax=0)
     add_scale(axes, image, "Relative amplitude (dB)")
@@ -40,10 +42,10 @@ def _draw_amplitude(axes: Axes, run: Run, surface: int, gains: Complexes) -> Non
 
 def _draw_phase(axes: Axes, run: Run, surface: int, gains: Complexes, spread: Reals) -> None:
     info = run.start.surfaces[surface]
-    grid, doubt = (facts.by_surface(run.start, values)[surface] for values in (gains, spread))
+    grid, uncertainty = (facts.by_surface(run.start, values)[surface] for values in (gains, spread))
     row, column = np.unravel_index(np.abs(grid).argmax(), grid.shape)
     phase_deg = np.degrees(np.angle(grid * grid[row, column].conjugate()))
-    known_deg = np.ma.masked_where(doubt >= np.abs(grid), phase_deg)
+    known_deg = np.ma.masked_where(uncertainty >= np.abs(grid), phase_deg)
     colours = matplotlib.colormaps["twilight"].with_extremes(bad=(0, 0, 0, 0))
     image = draw_on_panel(axes, info, known_deg, cmap=colours, vmin=-180, vmax=180)
     axes.patch.set(hatch="////", edgecolor="#999999")
@@ -70,7 +72,7 @@ def channel(run: Run, user: str, model: Model) -> Chart:
         "strongest element. Power readings hide the common phase, so phase is relative to the element with "
         "the dot; it is hatched where the readings leave it open."
     )
-    if any(info.bits == 1 for info in surfaces):
+    if any(info.bits == 1 for info in surfaces) and not len(facts.taken_for(run, "burst")):
         caption += " With 1-bit cells they also hide its sign: the negative of this map fits them as well."
     if any(info.block != [1, 1] for info in surfaces):
         caption += " Ganged elements are seen only together."
@@ -86,6 +88,7 @@ def _compared_readings(run: Run) -> np.ndarray:
     """Numbers of the readings to plot: the checks and verifications, and an even sample of the rest."""
     modelled, proofs = facts.modelled_readings(run), facts.taken_for(run, *_PROOFS)
     others = np.arange(modelled.start, modelled.stop)
+    others = others[run.shows_pattern[others]]
     numbers = np.union1d(_spread_out(others, _POINTS), _spread_out(proofs[proofs < modelled.stop], _POINTS))
     if any(not isinstance(model, LinkModel) for model in facts.models(run).values()):
         return numbers[[run.readings[number].precoder is not None for number in numbers]]

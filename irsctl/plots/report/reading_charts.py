@@ -29,6 +29,7 @@ _DOTS_UP_TO = 300
 _OVER_TIME = ("track", "monitor")
 _EVENTS: dict[str, tuple[str, dict[str, Any]]] = {
     "fault": ("fault", {"color": FAULT}),
+    "burst": ("burst", {"color": colour(2), "linestyle": "-."}),
     "restart": ("room changed", {"color": GREY, "linestyle": ":"}),
 }
 _DASHES = ("-", "--", ":", "-.")
@@ -45,10 +46,10 @@ def _best_db(run: Run, user: str) -> Reals:
 
 def _mark_events(axes: Axes, run: Run, over_time: bool) -> dict[str, Artist]:
     drawn: dict[str, Artist] = {}
+    marks = [(event.kind, event.time_s, count + 0.5) for count, event in run.events]
+    marks += [("burst", each.time_s, count) for count, each in enumerate(run.readings, 1) if each.burst]
     for kind, (label, style) in _EVENTS.items():
-        places = [
-            event.time_s if over_time else count + 0.5 for count, event in run.events if event.kind == kind
-        ]
+        places = [time_s if over_time else count for name, time_s, count in marks if name == kind]
         if places:
             _, distinct = np.unique(np.array(places) // (max(places) / _BUCKETS or 1), return_index=True)
             lines = axes.vlines(np.take(places, distinct), 0, 1, linewidth=0.8, zorder=1, **style)
@@ -59,7 +60,8 @@ def _mark_events(axes: Axes, run: Run, over_time: bool) -> dict[str, Artist]:
 
 def _draw_readings(axes: Axes, run: Run, user: str, places: Reals, over_time: bool) -> dict[str, Artist]:
     power_db = facts.power_db(run, user)
-    shown = outline(power_db, _BUCKETS)
+    read = np.flatnonzero(run.shows_pattern)
+    shown = read[outline(power_db[read], _BUCKETS)]
     line = "o-" if len(shown) <= _DOTS_UP_TO else "-"
     drawn: dict[str, Artist] = {}
     (drawn["reading"],) = axes.plot(places[shown], power_db[shown], line, color=READING, lw=0.6, ms=2.2)
@@ -72,7 +74,6 @@ def _draw_readings(axes: Axes, run: Run, user: str, places: Reals, over_time: bo
         )
     if len(verified := facts.taken_for(run, "verify")[-_DOTS_UP_TO:]):
         (drawn["verification"],) = axes.plot(places[verified], power_db[verified], "kD", mfc="white", ms=4)
-    axes.update_datalim([(0, power_db[0])])
     axes.set_xlim(0, 1.02 * places[-1] + (1e-3 if over_time else 0.5))
     return drawn
 
@@ -123,14 +124,17 @@ def comparison(runs: Sequence[Run]) -> Chart:
         for number, best_db in curves:
             shown = np.union1d(outline(best_db, _BUCKETS), np.arange(min(len(best_db), _BUCKETS)))
             style = {"color": colour(number), "linestyle": _DASHES[number % len(_DASHES)], "markersize": 4}
+            earlier, _ = facts.calibration_cost(runs[number]) or (0, 0)
             (lines[number],) = panel.step(
-                shown + 1, best_db[shown], "o", where="post", markevery=[-1], **style
+                earlier + shown + 1, best_db[shown], "o", where="post", markevery=[-1], **style
             )
         panel.set_ylabel(f"Best so far ({unit})")
         panel.set_title(short(title, 70), **TITLE)
     axes[-1, 0].set_xlabel("Readings")
     if panels:
-        lengths = [len(run.readings) for run in runs if run.readings]
+        lengths = [
+            len(run.readings) + (facts.calibration_cost(run) or (0,))[0] for run in runs if run.readings
+        ]
         axes[-1, 0].set_xscale("log" if max(lengths) > 10 * min(lengths) else "linear")
         names = _legend_names(runs)
         order = sorted(lines)
@@ -140,6 +144,10 @@ def comparison(runs: Sequence[Run]) -> Chart:
     else:
         remark(axes[0, 0], "The runs have no readings.")
     caption = "Each run's best reading so far, or lowest for a null. A dot marks where the run ended."
+    if any(map(facts.calibration_cost, runs)):
+        caption += " A run that reused a calibration starts after that calibration's readings."
+    if not all(run.shows_pattern.all() for run in runs):
+        caption += " A burst, which plays hundreds of patterns, counts as one reading, as does the noise."
     chart = Chart("comparison", "Convergence", caption, figure)
     if all(run.start.simulated for run in runs):
         mark_simulated(chart)

@@ -64,10 +64,12 @@ def save_report(
     figures: Path | None = None,
     figure_format: str = "png",
     progress: Callable[[int, int | None], None] | None = None,
+    check: Callable[..., None] = lambda *paths: None,
 ) -> Saved:
     """Save a page as `out`, and each figure in the folder `figures` if that is given.
 
-    If `out` names a figure format, it gets the first figure and the others are saved beside it.
+    If `out` names a figure format, it gets the first figure and the others are saved beside it. `check`
+    is given those other paths, whose names are ours, before anything is saved.
     """
     check_request(len(runs), out, figures, figure_format)
     charts = [_charts_of(run) for run in runs]
@@ -81,6 +83,7 @@ def save_report(
     if figures:
         figures.mkdir(parents=True, exist_ok=True)
         paths |= {figures / f"{name}.{figure_format}": chart for name, chart in named.items()}
+    check(*(path for path in paths if path != out))
     done, total = 0, len(paths) + is_page * len(named)
 
     def count() -> None:

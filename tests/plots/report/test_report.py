@@ -42,7 +42,7 @@ def test_the_page_has_every_part_needs_no_other_file_and_keeps_names_as_text(cli
     assert all(address.startswith("data:image/svg+xml") for address in page.addresses)
     names = [name.replace("$x$", "$x$ (target)") for name in HOSTILE]
     headings = ["Result", "Convergence", "Pattern", "Predicted against measured power", "Bench"]
-    facts = ["+12.3 dB", "simulated bench", "<u>board", "serial: <u>7", hostile["bench_text"]]
+    facts = ["12.3 dB", "simulated bench", "<u>board", "serial: <u>7", hostile["bench_text"]]
     by_user = ["Learned amplitude and phase: $x$", "Beam shape: $x$", f"a note on {HOSTILE[0]}"]
     assert {*names, *headings, *facts, *by_user} <= set(page.texts)
     convergence, pattern, channel, _, _ = page.figures
