@@ -184,18 +184,20 @@ def _close(connections: list[Connection[Device]]) -> None:
 
 
 @contextmanager
-def opened(devices: Devices, command: str, force_stop: Callable[[], None]) -> Iterator[None]:
+def opened(
+    devices: Devices, command: str, force_stop: Callable[[], None], grace_s: float = _GRACE_S
+) -> Iterator[None]:
     """Lock and open `devices`. Nothing is transmitted or turned yet.
 
     A device that cannot be opened has its `fault` set, so that all of them can be reported at once.
     When `irsctl safe` asks, or the console closes, the run is stopped through its controls. If it does not
-    end soon after, `force_stop` is called from another thread.
+    end within `grace_s`, `force_stop` is called from another thread.
     """
     ended = threading.Event()
 
     def stop(reason: str) -> None:
         devices.controls.stop(reason)
-        if not ended.wait(_GRACE_S):
+        if not ended.wait(grace_s):
             force_stop()
 
     def console_closes() -> None:

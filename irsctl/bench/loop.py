@@ -3,9 +3,12 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
+from irsctl.bench.bursts import BurstSupport, burst_support, take_burst
 from irsctl.bench.devices import Devices
 from irsctl.bench.receivers import Receivers, mean_reading
 from irsctl.bench.recovery import Recovery, blaming
@@ -19,6 +22,9 @@ from irsctl_drivers.interfaces import DeviceError, PatternTable, Reading, SetupE
 from irsctl_units.arrays import Complexes, Reals, States
 
 _SILENT_PATTERNS = 16  # with no tone in so many, there is none
+_BURST_SUPPORT = "burst support"  # its key in `Devices.shared`, so that the boards are asked only once
+
+_Value = TypeVar("_Value")
 
 
 def stated_timing(devices: Devices) -> Timing:
@@ -38,9 +44,12 @@ def observation(probe: Probe, measured: Measured) -> Observation:
     field = None
     if measured.field is not None:
         field = np.array([complex(*pair) if pair else complex("nan") for pair in measured.field])
-    saved = measured.burst.links if measured.burst else ()
-    links = tuple(LinkModel.from_json(link) if link else None for link in saved)
-    return Observation(probe, np.array(measured.power_db), field, links=links)
+    if measured.burst is None:
+        return Observation(probe, np.array(measured.power_db), field)
+    links = tuple(LinkModel.from_json(link) if link else None for link in measured.burst.links)
+    return Observation(
+        replace(probe, capture_s=measured.burst.capture_s), np.array(measured.power_db), links=links
+    )
 
 
 class Loop:
@@ -78,24 +87,30 @@ class Loop:
         return self
 
     def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
-        try:
-            self.rest()
-        except DeviceError as failure:
-            if error is None:
-                raise
-            error.add_note(str(failure))
+        self.rest(error)
 
-    def rest(self) -> None:
-        """Stop the table and switch the carrier off. A later reading switches it on again."""
+    def rest(self, error: BaseException | None = None) -> None:
+        """Stop the table and switch the carrier off. A later reading switches it on again.
+
+        If that fails, it is noted on `error`, the exception under way; without one it is raised.
+        """
         failures = []
-        for step in (self.table.halt if self.table else None, self._silence):
+        for step in (self.table and self.table.halt, self._transmitted and self.silence):
             try:
                 if step:
                     step()
             except DeviceError as failure:
                 failures.append(str(failure))
-        if failures:
+        if failures and error is None:
             raise DeviceError("\n".join(failures))
+        if failures and error is not None:
+            error.add_note("\n".join(failures))
+
+    def silence(self) -> None:
+        """Switch the carrier off, whoever switched it on."""
+        self._carrier = None
+        self.devices.silence()
+        self._transmitted = False
 
     def observe(self, probe: Probe) -> Observation:
         """Answer a strategy's probe."""
@@ -104,6 +119,8 @@ class Loop:
         patterns = self.layout.expand(probe.states)
         if probe.purpose == "noise":
             return observation(probe, self.measure_noise(patterns))
+        if probe.purpose == "burst":
+            return observation(probe, self.measure_burst(patterns, probe.capture_s, probe.precoder))
         return observation(probe, self.measure(patterns, probe.purpose, probe.precoder))
 
     def measure(
@@ -134,20 +151,45 @@ class Loop:
         self.controls.wait()
         return self._record("noise", patterns, self.recovery.persist(attempt))
 
+    def measure_burst(
+        self, patterns: Sequence[States], capture_s: float, precoder: Complexes | None = None
+    ) -> Measured:
+        """Let each board play its cycle, and record every user's channel. The boards then hold `patterns`."""
+        support = self.burst_support
+        if (slot_s := support.slot_s) is None:
+            raise ValueError(support.reason)
+        self.controls.wait()
+        reads, burst = self.holding(
+            patterns,
+            lambda: take_burst(self.devices, patterns, slot_s, capture_s, partial(self.log, "note")),
+            precoder,
+        )
+        self._unsettled = True
+        return self._record("burst", patterns, reads, precoder, burst=burst)
+
+    def holding(
+        self, patterns: Sequence[States], action: Callable[[], _Value], precoder: Complexes | None = None
+    ) -> _Value:
+        """Return `action()`, done with the patterns set and the carrier on, and again after any fault."""
+
+        def attempt(again: bool) -> _Value:
+            self._prepare(patterns, precoder, again)
+            self._settle()
+            value = action()
+            self._confirm()
+            return value
+
+        return self.recovery.persist(attempt)
+
     def repeat(self, count: int, patterns: Sequence[States], precoder: Complexes | None = None) -> Reals:
         """Return (count, users) powers in dB of one pattern, to judge the noise by. They are not recorded."""
 
-        def attempt(again: bool) -> Reals:
-            self._prepare(patterns, precoder, again)
-            self._settle()
-            powers_db = []
-            for _ in range(count):
-                self.controls.wait()
-                powers_db.append([read.power_db for read in self._read_timed()])
-            self._confirm()
-            return np.array(powers_db)
+        def read() -> list[float]:
+            self.controls.wait()
+            return [each.power_db for each in self._read_timed()]
 
-        return self.recovery.persist(attempt)
+        # One at a time: a fault must not throw away a long series, or it might never be finished.
+        return np.array([self.holding(patterns, read, precoder) for _ in range(count)])
 
     def learn_timing(self) -> None:
         """Measure lag and settling now, on random patterns that are not recorded.
@@ -155,8 +197,6 @@ class Loop:
         A run needs this if its own patterns may be too few or too much alike to show them. A receiver that
         does not show the patterns' effect is given the longest lag, unless the bench file states its lag.
         """
-        if self.timing_known:
-            return
         stated, rig, rng = stated_timing(self.devices), Rig(self.layout.panels), np.random.default_rng(0)
         while not self.timing_known:
             self._take(self.layout.expand(rig.random_states(rng)), None)
@@ -256,6 +296,18 @@ class Loop:
             self.recovery.reconnect(device)
 
     @property
+    def burst_support(self) -> BurstSupport:
+        """Whether the devices can take bursts, and at what slot."""
+        shared = self.devices.shared
+        if _BURST_SUPPORT not in shared:
+            shared[_BURST_SUPPORT] = self.recovery.persist(lambda _again: burst_support(self.devices))
+        return shared[_BURST_SUPPORT]
+
+    @property
+    def transmitting(self) -> bool:
+        return self._carrier is not None
+
+    @property
     def timing(self) -> Timing:
         """How readings are taken: as stated, or as measured so far."""
         return self._estimator.timing
@@ -286,17 +338,11 @@ class Loop:
             self._recorder.append(Event(self._recorder.time_s, kind, message, device))
 
     def _take(self, patterns: Sequence[States], precoder: Complexes | None) -> list[Reading]:
-        def attempt(again: bool) -> list[Reading]:
-            self._prepare(patterns, precoder, again)
-            if not self.timing_known:
-                return self._read_step_response(again)
-            self._settle()
-            reads = self._read_timed()
-            self._confirm()
-            return reads
-
         self.controls.wait()
-        reads = self.recovery.persist(attempt)
+        if self.timing_known:
+            reads = self.holding(patterns, self._read_timed, precoder)
+        else:
+            reads = self.recovery.persist(partial(self._read_step_response, patterns, precoder))
         self._receivers.count_silence()
         return reads
 
@@ -356,12 +402,6 @@ class Loop:
                 transmitter.driver.start(precoder)
             self._carrier = wanted
 
-    def _silence(self) -> None:
-        self._carrier = None
-        if self._transmitted:
-            self.devices.silence()
-            self._transmitted = False
-
     def _write(self, patterns: Sequence[States], again: bool) -> None:
         for index, (surface, pattern) in enumerate(zip(self.devices.surfaces, patterns, strict=True)):
             held = self._held[index]
@@ -392,8 +432,11 @@ class Loop:
     def _read_timed(self) -> list[Reading]:
         return self._receivers.read([lag or 0 for lag in self.timing.lags], self.timing.averages)
 
-    def _read_step_response(self, again: bool) -> list[Reading]:
+    def _read_step_response(
+        self, patterns: Sequence[States], precoder: Complexes | None, again: bool
+    ) -> list[Reading]:
         """Read a pattern while the timing is not known yet, and learn from that."""
+        self._prepare(patterns, precoder, again)
         changed, averages = self._unsettled, self.timing.averages
         response = self._estimator.take(self._receivers.read, changed)
         rows = [response.reads[-1]] + [

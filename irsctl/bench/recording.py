@@ -1,6 +1,7 @@
 """A recorded run: its folder, its loop, and an end line whatever happens."""
 
 import platform
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass, field
@@ -43,11 +44,21 @@ class Recording:
     loop: Loop
     recorder: Recorder
     notes: list[str] = field(default_factory=list)
+    warns: bool = False  # a user's program sees no summary, so it gets Python warnings
 
     def note(self, message: str) -> None:
         """Put something that the user should know in the record and in the summary."""
         self.notes.append(message)
         self.loop.log("note", message)
+
+    def learn_timing(self) -> None:
+        """Have the loop measure its timing now, if it must, and note what that shows to be wrong."""
+        if not self.loop.timing_known:
+            self.loop.learn_timing()
+            for user, problem in self.loop.problems.items():
+                self.note(f"{user}: {problem}")
+                if self.warns:
+                    warnings.warn(self.notes[-1], stacklevel=5)
 
     def conclude(self, summary: Summary, models: dict[str, Any] | None = None) -> Summary:
         """Record the result, with the keys that every run has, and return it."""

@@ -21,12 +21,22 @@ def export(
 
     Example: irsctl beam --target user2 && irsctl export --out beam.csv
     """
-    from irsctl.runs.export import export_run
-    from irsctl.runs.store import load_run
+    from irsctl.config.outputs import check_outputs, mark_written
+    from irsctl.runs.export import Export, check_export_path
+    from irsctl.runs.reader import read_start
+    from irsctl.runs.store import find_run
+    from irsctl_units.wording import counted
 
-    record = load_run(run, bench)
-    out = out or Path(f"{record.name}.csv")
-    export_run(record, out)
-    count, simulated = len(record.readings), record.start.simulated
-    data = {"run": record.folder, "out": out, "readings": count, "simulated": simulated}
-    return Output(data, [f"Saved {count:,} {'simulated ' * simulated}readings of {record.name} in {out}"])
+    folder = find_run(run, bench)
+    start, path = read_start(folder), out or Path(f"{folder.name}.csv")
+    check_outputs(path, inputs=[folder, bench], bench=start.bench_path, default_name=out is None)
+    check_export_path(path)
+    table = Export(folder)
+    table.save(path)
+    mark_written(path)
+    count = table.run.readings
+    saved = f"Saved {counted(count, 'simulated ' * start.simulated + 'reading')} of {folder.name} in {path}"
+    if table.rows != count:
+        saved += f", as {table.rows:,} rows: a burst has one for each pattern of its cycle"
+    data = {"run": folder, "out": path, "readings": count, "rows": table.rows, "simulated": start.simulated}
+    return Output(data, [saved])

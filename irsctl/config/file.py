@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -52,6 +52,14 @@ class BenchFile:
     @property
     def user_names(self) -> list[str]:
         return [user.name for user in self.users]
+
+    def layout_at(self, frequency_hz: float) -> Layout:
+        """Return the same surfaces at another frequency: the pitch stays, and the cells' tables follow."""
+        surfaces = (
+            replace(mounted, cell=cell_table(spec.table.cell, mounted.bits, frequency_hz, self.folder))
+            for spec, mounted in zip(self.surfaces, self.layout.surfaces, strict=True)
+        )
+        return Layout(tuple(surfaces), frequency_hz)
 
     def named_users(self, names: Sequence[str]) -> list[DeviceSpec[UserTable]]:
         by_name = {user.name: user for user in self.users}

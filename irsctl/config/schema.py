@@ -10,8 +10,17 @@ from irsctl_calibration.io.settings import Settings
 from irsctl_units.frequency import parse_frequency
 
 MAX_ELEMENTS = 16_384
+_LOWEST_HZ, _HIGHEST_HZ = 1e6, 1e13
 
 Level = Annotated[float, Field(ge=-200, le=200)]
+
+
+def checked_frequency(value: float | str) -> float:
+    """Return a frequency in Hz that a bench file could have, from a number or from text with a unit."""
+    frequency_hz = parse_frequency(value)
+    if not _LOWEST_HZ <= frequency_hz <= _HIGHEST_HZ:
+        raise ValueError(f"a frequency of {frequency_hz:g} Hz is out of range. Give 1 MHz to 10 THz.")
+    return frequency_hz
 
 
 def _both_ways(pitch: Any) -> Any:
@@ -54,7 +63,7 @@ class PositionerTable(DeviceTable):
 
 class TopTable(Settings):
     version: int = Field(1, ge=1, le=1)
-    frequency_hz: Annotated[float, BeforeValidator(parse_frequency), Field(ge=1e6, le=1e13)]
+    frequency_hz: Annotated[float, BeforeValidator(parse_frequency), Field(ge=_LOWEST_HZ, le=_HIGHEST_HZ)]
     emulated: bool = False  # the real drivers reach emulators, so the readings are no measurements
     patience_s: float = Field(15, ge=0, le=86_400)
     bursts: bool = Field(True, strict=True)  # false: never use them, even if the devices can

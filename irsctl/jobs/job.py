@@ -62,6 +62,7 @@ class Job(ABC):
 
 
 def rig_of(devices: Devices, known: Calibration | None = None) -> Rig:
+    """Return the bench as a strategy sees it."""
     frozen = Health.from_json(known.elements).frozen if known and known.elements else None
     return Rig(
         devices.bench.layout.panels,
@@ -69,6 +70,7 @@ def rig_of(devices: Devices, known: Calibration | None = None) -> Rig:
         devices.antennas,
         frozen,
         controls_carrier=devices.transmitter is not None,
+        burst_slot_s=Loop(devices).burst_support.slot_s,
     )
 
 
@@ -98,14 +100,13 @@ def answering(loop: Loop, replay: Sequence[Measured]) -> Callable[[Probe], Obser
 
 
 @contextmanager
-def saying_what_is_kept(recording: Recording, job: Job) -> Iterator[None]:
+def saying_what_is_kept(recording: Recording, resumable: bool) -> Iterator[None]:
+    """Add to an error that ends the run where its readings are, and how to go on."""
     try:
         yield
     except (DeviceError, OSError, KeyboardInterrupt) as error:
         if recording.loop.readings:
-            cure = (
-                f" Continue with `irsctl resume {recording.recorder.folder.name}`." if job.resumable else ""
-            )
+            cure = f" Continue with `irsctl resume {recording.recorder.folder.name}`." if resumable else ""
             error.add_note(
                 f"{recording.loop.readings} readings are saved in {recording.recorder.folder}.{cure}"
             )
@@ -120,7 +121,10 @@ def run_job(job: Job, bench: BenchFile, callbacks: RunCallbacks) -> Summary:
             known, unused = find_calibration(bench_setup(devices), receiver_setups(devices))
         next(job.search(devices, known))  # so that bad arguments fail before a run is begun
         start = start_line(devices, job.command, asdict(job), known)
-        with new_recording(devices, start, callbacks) as recording, saying_what_is_kept(recording, job):
+        with (
+            new_recording(devices, start, callbacks) as recording,
+            saying_what_is_kept(recording, job.resumable),
+        ):
             if unused:
                 recording.note(unused)
             return job.perform(recording, known, ())
