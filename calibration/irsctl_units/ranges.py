@@ -15,7 +15,7 @@ MAX_VALUES = 1_000_001
 
 def parse_angles(text: str, most: int = MAX_VALUES) -> Reals:
     """Return the degrees of `-60:60:5`, `0,30,45` or `30`. Both ends of a range are included."""
-    return np.round(_parse(text, _number, _number, most, "-60:60:5"), 9) + 0.0  # -0.0 becomes 0.0
+    return np.round(_parse(text, parse_number, parse_number, most, "-60:60:5"), 9) + 0.0  # -0.0 becomes 0.0
 
 
 def parse_frequencies(text: str, most: int = MAX_VALUES) -> Reals:
@@ -23,7 +23,8 @@ def parse_frequencies(text: str, most: int = MAX_VALUES) -> Reals:
     return np.round(_parse(text, parse_frequency, _frequency_step, most, "3.4e9:3.6e9:1e7"), 3)
 
 
-def _number(text: str) -> float:
+def parse_number(text: str) -> float:
+    """Return a finite number."""
     try:
         value = float(text)
     except ValueError:
@@ -35,7 +36,7 @@ def _number(text: str) -> float:
 
 def _frequency_step(text: str) -> float:
     if not re.search(r"[kmgtz]\s*$", text, re.IGNORECASE):
-        return _number(text)
+        return parse_number(text)
     return -parse_frequency(text.strip()[1:]) if text.strip().startswith("-") else parse_frequency(text)
 
 

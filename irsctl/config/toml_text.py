@@ -1,9 +1,10 @@
-"""TOML as people type it."""
+"""Reading TOML as people type it, with Windows paths and a word processor's quotes, and writing it."""
 
-import json
 import re
 import tomllib
 from typing import Any
+
+import tomli_w
 
 _STRING = re.compile(r'"(?:[^"\n\\]|\\.)*"')
 _WINDOWS_PATH = re.compile(r'"(?:[A-Za-z]:\\.*|\\\\\.\\\w+|[^;?]*\\[^\\;?]*\.\w{1,4})"')
@@ -11,7 +12,7 @@ _WORD_PROCESSOR = str.maketrans({"\u201c": '"', "\u201d": '"', "\u201e": '"', "\
 
 
 def _keep_backslashes(match: re.Match[str]) -> str:
-    """In "cells\\new.s1p" typed with one backslash, TOML would see a line break."""
+    """Double the backslashes of a Windows path: in "cells\\new.s1p" TOML would see a line break."""
     text = match[0]
     escaped_properly = "\\" not in text.replace("\\\\", "")
     return text if escaped_properly or not _WINDOWS_PATH.fullmatch(text) else text.replace("\\", "\\\\")
@@ -22,6 +23,7 @@ def _parse(text: str) -> dict[str, Any]:
 
 
 def parse_toml(text: str) -> dict[str, Any]:
+    """Return the tables in `text`, or raise a ValueError that quotes the faulty line."""
     try:
         return _parse(text)
     except tomllib.TOMLDecodeError:
@@ -37,27 +39,6 @@ def parse_toml(text: str) -> dict[str, Any]:
         ) from None
 
 
-def _key(key: str) -> str:
-    return key if re.fullmatch(r"[A-Za-z0-9_-]+", key) else _value(key)
-
-
-def _value(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{_key(key)} = {_value(item)}" for key, item in value.items()) + "}"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(_value, value)) + "]"
-    return json.dumps(value, ensure_ascii=False)  # JSON's scalars are also TOML's
-
-
 def format_toml(tables: dict[str, Any]) -> str:
-    """A bench file's text, from what `parse_toml` gives."""
-    sections = {"": {key: value for key, value in tables.items() if not isinstance(value, dict)}}
-    for group, table in tables.items():
-        if group in ("surfaces", "users"):
-            sections |= {f"\n[{group}.{_key(name)}]\n": keys for name, keys in table.items()}
-        elif isinstance(table, dict):
-            sections[f"\n[{group}]\n"] = table
-    return "".join(
-        header + "".join(f"{_key(key)} = {_value(value)}\n" for key, value in keys.items())
-        for header, keys in sections.items()
-    )
+    """Return a bench file's text, from what `parse_toml` gives."""
+    return tomli_w.dumps(tables)

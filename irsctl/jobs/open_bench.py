@@ -257,11 +257,12 @@ class Bench:
         else:
             self._loop.silence()
 
-    @_using_devices
     def reset(self) -> None:
         """Switch the carrier off until the next reading, stop the table and restore the default precoder."""
-        self._precoder, self._carrier_wanted = None, True
-        self._loop.rest()
+        with self._lifetime.lock:
+            self._precoder, self._carrier_wanted = None, True
+            if not self._lifetime.closed:
+                self._loop.rest()
 
     @_using_devices
     def note(self, message: str) -> None:
