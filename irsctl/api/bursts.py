@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 from irsctl.search.adaptive.reuse import left_db
 from irsctl.solvers.checks import numbers
 from irsctl.solvers.discrete import best_pattern
-from irsctl_calibration.burst.decoder import decode_burst
+from irsctl_calibration.burst.decoder import DecodedBurst, decode_burst
 from irsctl_calibration.cells.cell import ideal_reflection
 from irsctl_calibration.model.link import LinkModel
 from irsctl_firmware_proto.cycle import Cycle, burst_cycle
@@ -66,6 +66,11 @@ def read_burst(
     declared = ideal_reflection(2**bits) if cell is None else numbers("cell", cell)
     with threadpool_limits(1):  # the matrices are small, so more threads only contend
         found = decode_burst(samples, sample_rate_hz, slot_s, cycle, declared, full_scale=full_scale)
+    return channel_of(found, shape)
+
+
+def channel_of(found: DecodedBurst, shape: tuple[int, int]) -> BurstChannel:
+    """Return a decoded burst with its best pattern."""
     link = found.link
     states = best_pattern(link.direct, link.terms)
     return BurstChannel(

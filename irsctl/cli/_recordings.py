@@ -1,33 +1,42 @@
 """`irsctl fit` on a SigMF recording of a burst."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
-from irsctl.api.bursts import BurstChannel, cycle_for, read_burst
+from irsctl.api.bursts import BurstChannel, channel_of, cycle_for
 from irsctl.cli._command import Output
 from irsctl.cli._summaries import drawn, heading, notes
+from irsctl.config.file import load_bench
 from irsctl.config.outputs import check_outputs
+from irsctl.config.wired_links import link_from_wire, other_polarity
 from irsctl.config.wiring import Wiring
+from irsctl.jobs.pattern_source import one_surface
 from irsctl.runs.sigmf_files import SampleRecording, read_recording
+from irsctl_calibration.burst.decoder import DecodedBurst, decode_burst
+from irsctl_calibration.cells.cell import ideal_reflection
 from irsctl_calibration.io.patterns import pattern_to_hex, write_pattern
-from irsctl_units.decibels import amplitude_to_db
+from irsctl_firmware_proto.cycle import Cycle
+from irsctl_units.arrays import Complexes, Reals
+from irsctl_units.decibels import amplitude_to_db, power_to_db
 from irsctl_units.wording import level
 
-_SURFACE = "surface"
 _NOTED_MISFIT = 0.05  # with more, the linear model's pattern is commonly over half a decibel short
 _NOTED_LEFT_DB = 0.5
 
-_Value = TypeVar("_Value")
 
+@dataclass(frozen=True, eq=False)
+class _Surface:
+    """The surface that played the burst."""
 
-@dataclass(frozen=True)
-class _Burst:
-    shape: tuple[int, int]
-    bits: int
-    slot_s: float
+    name: str
+    cycle: Cycle
+    cell: Complexes
+    wiring: Wiring
+    wiring_known: bool = True
 
 
 def fit_recording(
@@ -38,6 +47,8 @@ def fit_recording(
     user: str | None,
     check: Path | None,
     out: Path | None,
+    bench: Path | None = None,
+    surface: str | None = None,
 ) -> Output:
     """Return the best pattern for the burst in a recording, and save it in `out`."""
     if user is not None and not user.isdecimal():
@@ -45,22 +56,22 @@ def fit_recording(
     channel = None if user is None else int(user)
     recording = read_recording(path, channel)
     other = read_recording(check, channel) if check else None
-    check_outputs(out, inputs=[*recording.files, *(other.files if other else ())])
+    check_outputs(out, inputs=[*recording.files, *(other.files if other else ())], bench=bench)
     settings = recording.settings
-    burst = _Burst(
-        _given(shape or settings.shape, "--shape, as in --shape 16x16"),
-        (settings.bits or 1) if bits is None else bits,
-        _given(settings.slot_s if slot_s is None else slot_s, "--slot in seconds, as in --slot 1e-4"),
-    )
-    found = _decoded(recording, burst)
-    states = _wiring(recording, burst).from_wire(found.states)
-    pattern = pattern_to_hex(states, burst.bits)
-    errors_db = _errors_db(found, _decoded(other, burst), burst) if other else np.empty(0)
+    played = _of_bench(bench, surface, shape, bits) if bench or surface else _of_flags(recording, shape, bits)
+    if (slot_s := settings.slot_s if slot_s is None else slot_s) is None:
+        raise ValueError(f"{path} does not give the slot. Add --slot in seconds, as in --slot 1e-4.")
+    decoded, wiring, bits = _decoded(recording, played, slot_s), played.wiring, played.cycle.bits
+    found = channel_of(replace(decoded, link=link_from_wire(decoded.link, wiring)), wiring.control_shape)
+    states = wiring.expand(found.states)
+    pattern = pattern_to_hex(states, bits)
+    errors_db = _errors_db(decoded, _decoded(other, played, slot_s), played.cycle) if other else np.empty(0)
+    kinds = {(wiring.rows, 1): "column", (1, wiring.columns): "row", (1, 1): "element"}
     data = {
         "pattern": pattern,
-        "patterns": {_SURFACE: pattern},
-        "states": {_SURFACE: states},
-        "bits": {_SURFACE: burst.bits},
+        "patterns": {played.name: pattern},
+        "states": {played.name: states},
+        "bits": {played.name: bits},
         "predicted_db": found.predicted_db,
         "best_logged_db": np.nanmax(found.pattern_power_db),
         "unit": settings.unit,
@@ -68,10 +79,10 @@ def fit_recording(
         "check_rows": len(errors_db),
         "rows": round(found.duration_s / found.slot_s),
         "dropped": 0,
-        "groups": states.size,
-        "group_kind": "element",
+        "groups": found.states.size,
+        "group_kind": kinds.get(wiring.block, "mixed"),
         "simulated": settings.simulated,
-        "notes": _notes(found, recording, checked=other is not None),
+        "notes": _notes(found, played, checked=other is not None),
         "out": out,
         "random_mean_db": found.random_mean_db,
         "left_db": found.left_db,
@@ -81,51 +92,61 @@ def fit_recording(
         },
     }
     if out:
-        write_pattern(out, states, burst.bits)
+        write_pattern(out, states, bits)
     return Output(data, _shown(data, found))
 
 
-def _given(value: _Value | None, flag: str) -> _Value:
-    if value is None:
-        raise ValueError(f"the recording does not describe its burst. Give {flag}.")
-    return value
+def _of_bench(
+    path: Path | None, name: str | None, shape: tuple[int, int] | None, bits: int | None
+) -> _Surface:
+    mounted = one_surface(load_bench(path).layout, name)
+    if shape not in (None, mounted.shape) or bits not in (None, mounted.bits):
+        raise ValueError("--shape or --bits differs from the bench file. Leave them out.")
+    return _Surface(mounted.name, cycle_for(mounted.shape, mounted.bits), mounted.cell, mounted.wiring)
 
 
-def _decoded(recording: SampleRecording, burst: _Burst) -> BurstChannel:
-    rate_hz, full_scale = recording.sample_rate_hz, recording.settings.full_scale
+def _of_flags(recording: SampleRecording, shape: tuple[int, int] | None, bits: int | None) -> _Surface:
+    """Return the surface that the flags describe, or else the recording. By default its wiring is plain."""
+    path, settings = recording.files[0], recording.settings
+    if (shape := shape or settings.shape) is None:
+        raise ValueError(f"{path} does not give the surface's size. Add --shape 16x16, say, or --bench FILE.")
+    cycle = cycle_for(shape, (settings.bits or 1) if bits is None else bits)
+    places = list(range(cycle.elements)) if settings.places is None else settings.places
+    if sorted(places) != list(range(cycle.elements)) or settings.inverted_bits >= 2**cycle.bits:
+        raise ValueError(f"the wiring in {path} is that of another surface. Check --shape and --bits.")
+    wiring = Wiring(*shape, (1, 1), np.array(places), settings.inverted_bits)
+    return _Surface("surface", cycle, ideal_reflection(2**cycle.bits), wiring, settings.places is not None)
+
+
+def _decoded(recording: SampleRecording, surface: _Surface, slot_s: float) -> DecodedBurst:
+    cell, rate_hz = other_polarity(surface.cell, surface.wiring), recording.sample_rate_hz
     try:
-        return read_burst(
-            recording.samples, rate_hz, burst.slot_s, burst.shape, burst.bits, full_scale=full_scale
-        )
+        with threadpool_limits(1):
+            return decode_burst(
+                recording.samples,
+                rate_hz,
+                slot_s,
+                surface.cycle,
+                cell,
+                full_scale=recording.settings.full_scale,
+            )
     except ValueError as error:
         raise ValueError(f"{recording.files[0]}: {error}") from error
 
 
-def _wiring(recording: SampleRecording, burst: _Burst) -> Wiring:
-    """Return the wiring that the recording states, or else the plain one."""
-    size, settings = burst.shape[0] * burst.shape[1], recording.settings
-    places = list(range(size)) if settings.places is None else settings.places
-    if sorted(places) != list(range(size)) or settings.inverted_bits >= 2**burst.bits:
-        raise ValueError(
-            f'{recording.files[0]}: "irsctl:places" or "irsctl:inverted_bits" does not suit the surface. '
-            "Check --shape and --bits."
-        )
-    return Wiring(*burst.shape, (1, 1), np.array(places), settings.inverted_bits)
-
-
-def _errors_db(found: BurstChannel, other: BurstChannel, burst: _Burst) -> np.ndarray:
+def _errors_db(found: DecodedBurst, other: DecodedBurst, cycle: Cycle) -> Reals:
     """Return the other burst's level of each pattern that it heard, less the model's prediction."""
-    cycle, heard = cycle_for(burst.shape, burst.bits), np.flatnonzero(np.isfinite(other.pattern_power_db))
+    heard = np.flatnonzero(np.isfinite(other.pattern_power))
     fields = [found.link.field(cycle.states(part)) for part in np.array_split(heard, len(heard) // 256 + 1)]
-    return other.pattern_power_db[heard] - amplitude_to_db(np.concatenate(fields))
+    return power_to_db(other.pattern_power[heard]) - amplitude_to_db(np.concatenate(fields))
 
 
-def _notes(found: BurstChannel, recording: SampleRecording, checked: bool) -> list[str]:
+def _notes(found: BurstChannel, surface: _Surface, checked: bool) -> list[str]:
     said = []
-    if recording.settings.places is None:
+    if not surface.wiring_known:
         said.append(
-            "The pattern is in the order of the wire. That is the order seen from the front unless the bench "
-            "file has a `wiring`."
+            "The pattern is in the order of the wire. If the bench file has a `wiring` or a `gang`, give it "
+            "with --bench."
         )
     if found.left_db > _NOTED_LEFT_DB:
         said.append("The burst is weak. A longer recording would give a better pattern.")

@@ -1,4 +1,6 @@
-from irsctl.cli._command import Output
+from typing import Any
+
+from irsctl.cli._command import INTERRUPTED, Output
 from irsctl.cli._options import BenchFile, Duration, Interval, Users
 
 
@@ -10,10 +12,27 @@ def monitor(
     Example: irsctl monitor --duration 2
     """
     from irsctl.cli._following import following
-    from irsctl.cli._summaries import monitor_summary
     from irsctl.config.file import load_bench
-    from irsctl.jobs.watching import monitor_bench
+    from irsctl.jobs.watching import Stopped, monitor_bench
 
-    with following(live=True, editable=True) as callbacks:
-        summary = monitor_bench(load_bench(bench), user or [], duration, interval, callbacks)
-    return Output(summary, monitor_summary(summary))
+    try:
+        with following(live=True, editable=True) as callbacks:
+            summary = monitor_bench(load_bench(bench), user or [], duration, interval, callbacks)
+    except Stopped as stopped:
+        return Output(stopped.summary, _shown(stopped.summary), INTERRUPTED)
+    return Output(summary, _shown(summary))
+
+
+def _shown(summary: dict[str, Any]) -> list[str]:
+    from irsctl.cli._summaries import heading, short_path
+    from irsctl_units.wording import counted, with_error
+
+    powers = [
+        f"{name}: {with_error(user['power_db'], user['power_error_db'], user['unit'], 2)}"
+        for name, user in summary["users"].items()
+    ]
+    mean = (
+        f"The mean of {counted(summary['averaged'], 'reading')} of the last pattern, out of "
+        f"{summary['readings']:,} in {summary['time_s']:.1f} s"
+    )
+    return [*heading(summary), *powers, mean, f"Run saved in {short_path(summary['run'])}"]

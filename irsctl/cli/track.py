@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from irsctl.cli._command import Output
+from irsctl.cli._command import INTERRUPTED, Output
 from irsctl.cli._options import BenchFile, Duration, Fresh, Interval, Live, Seed
 
 
@@ -12,13 +12,13 @@ def track(
     duration: Duration = None,
     interval: Interval = 0.02,
     budget: Annotated[
-        int | None, typer.Option(metavar="N", help="Most patterns for finding the first beam.")
+        int | None, typer.Option(metavar="N", help="Most patterns for the first beam; no bursts are used.")
     ] = None,
     seed: Seed = 0,
     fresh: Fresh = False,
     live: Live = False,
 ) -> Output:
-    """Find the beam, then hold it while the user moves or the room drifts.
+    """Find the beam, then hold it while the user moves or the room drifts. Ctrl-C ends it.
 
     Example: irsctl track --target user2 --duration 2
     """
@@ -26,9 +26,12 @@ def track(
     from irsctl.cli._summaries import beam_summary
     from irsctl.config.file import load_bench
     from irsctl.jobs.job import run_job
-    from irsctl.jobs.watching import TrackJob
+    from irsctl.jobs.watching import Stopped, TrackJob
 
     job = TrackJob(budget, seed, [target], fresh=fresh, duration_s=duration, interval_s=interval)
-    with following(live) as callbacks:
-        summary = run_job(job, load_bench(bench), callbacks)
+    try:
+        with following(live) as callbacks:
+            summary = run_job(job, load_bench(bench), callbacks)
+    except Stopped as stopped:
+        return Output(stopped.summary, beam_summary(stopped.summary), INTERRUPTED)
     return Output(summary, beam_summary(summary))

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -17,10 +18,22 @@ from irsctl.jobs.beam import BeamJob
 from irsctl.jobs.job import rig_of
 from irsctl.runs.calibrations import Calibration
 from irsctl.runs.entries import Measured
-from irsctl.search.protocol import Beam, Search
+from irsctl.search.protocol import Beam, Probe, Search
+from irsctl.search.tracking.level import RunningMean
 from irsctl.search.tracking.tracker import track
 from irsctl_drivers.interfaces import DeviceError
 from irsctl_units.arrays import States
+
+_NOTED_DB = 0.5  # a beam whose level has changed by more is no longer in the room of its start
+_LAST_READINGS = 8  # whose mean is the final power: more would be steadier, but older
+
+
+class Stopped(KeyboardInterrupt):
+    """The user ended a run that goes on until then. It has a summary all the same."""
+
+    def __init__(self, summary: Summary) -> None:
+        super().__init__()
+        self.summary = summary
 
 
 def _check_times(duration_s: float | None, interval_s: float) -> None:
@@ -40,8 +53,11 @@ def _paced(loop: Loop, duration_s: float | None, interval_s: float) -> Iterator[
         began = time.monotonic()
 
 
-def _take_clicks(loop: Loop, patterns: list[States]) -> None:
+def _take_clicks(loop: Loop, patterns: list[States]) -> bool:
+    """Step each element that was clicked to its next state, and return whether there were any."""
+    clicked = False
     while not loop.controls.clicks.empty():
+        clicked = True
         index, row, column = loop.controls.clicks.get()
         surface = loop.layout.surfaces[index]
         down, across = surface.wiring.block
@@ -49,6 +65,7 @@ def _take_clicks(loop: Loop, patterns: list[States]) -> None:
         patterns[index][top : top + down, left : left + across] = (
             patterns[index][row, column] + 1
         ) % 2**surface.bits
+    return clicked
 
 
 def monitor_bench(
@@ -58,19 +75,57 @@ def monitor_bench(
     interval_s: float,
     callbacks: RunCallbacks,
 ) -> Summary:
+    """Read the users again and again. The result is their mean power since the pattern last changed."""
     _check_times(duration_s, interval_s)
     with connected(bench, "monitor", users or bench.user_names) as devices:
         devices.require_all()
         start = start_line(devices, "monitor", {"duration_s": duration_s, "interval_s": interval_s})
         with new_recording(devices, start, callbacks) as recording:
-            loop, total = recording.loop, np.zeros(len(devices.users))
-            patterns = loop.read_back()
-            for _ in _paced(loop, duration_s, interval_s):
-                _take_clicks(loop, patterns)
-                total += 10 ** (np.array(loop.measure(patterns, "hold").power_db) / 10)
-            means = zip(devices.users, 10 * np.log10(total / loop.readings), devices.units, strict=True)
-            found = {name: {"power_db": power_db, "unit": unit} for name, power_db, unit in means}
-            return recording.conclude({"users": found, **loop.layout.summary(patterns)})
+            return _monitor(recording, duration_s, interval_s)
+
+
+def _monitor(recording: Recording, duration_s: float | None, interval_s: float) -> Summary:
+    loop, devices = recording.loop, recording.loop.devices
+    patterns = loop.read_back()
+    means: list[RunningMean] = []
+
+    def conclude() -> Summary:
+        users = {
+            name: {"power_db": mean.mean_db, "power_error_db": mean.error_db, "unit": unit}
+            for name, mean, unit in zip(devices.users, means, devices.units, strict=True)
+        }
+        return recording.conclude(
+            {"users": users, "averaged": means[0].count, **loop.layout.summary(patterns)}
+        )
+
+    try:
+        for _ in _paced(loop, duration_s, interval_s):
+            wanted = [pattern.copy() for pattern in patterns]
+            changed = _take_clicks(loop, wanted)
+            levels_db = loop.measure(wanted, "hold").power_db
+            if changed or not means:
+                patterns, means = wanted, [RunningMean([level_db]) for level_db in levels_db]
+            else:
+                for mean, level_db in zip(means, levels_db, strict=True):
+                    mean.add(level_db)
+    except KeyboardInterrupt as interrupt:
+        if not means:
+            raise
+        raise Stopped(conclude()) from interrupt
+    return conclude()
+
+
+class _Held:
+    """The readings of a beam in service."""
+
+    def __init__(self, beam: Beam) -> None:
+        self.states, self.mean = beam.states, RunningMean()
+        self.last_db: deque[float] = deque(maxlen=_LAST_READINGS)
+
+    def add(self, probe: Probe, level_db: float) -> None:
+        self.states = probe.states
+        self.mean.add(level_db)
+        self.last_db.append(level_db)
 
 
 @dataclass(frozen=True)
@@ -92,25 +147,60 @@ class TrackJob(BeamJob):
 
     def perform(self, recording: Recording, known: Calibration | None, replay: Sequence[Measured]) -> Summary:
         loop, beam = recording.loop, self.find(recording, known, replay)
-        rng = np.random.default_rng([self.seed, 1])
-        tracker = track(rig_of(loop.devices, known), self.goal(loop.devices), beam, rng)
-        acquired, held, total, probe = loop.readings, 0, 0.0, next(tracker)
+        rig = rig_of(loop.devices, known)
+        if self.budget is not None:
+            rig = replace(rig, burst_slot_s=None)
+        tracker = track(rig, self.goal(loop.devices), beam, np.random.default_rng([self.seed, 1]))
+        acquired, held, probe = loop.readings, _Held(beam), next(tracker)
+
+        def conclude(reason: str) -> Summary:
+            count = held.mean.count
+            more = {
+                "held": count,
+                "probes": loop.readings - acquired - count,
+                "mean_power_db": held.mean.mean_db if count else None,
+                "mean_power_error_db": held.mean.error_db,
+            }
+            last = replace(_as_last_held(beam, held), stop_reason=reason)
+            if not np.array_equal(last.states, beam.states) or abs(last.power_db - beam.power_db) > _NOTED_DB:
+                recording.note(
+                    "The model and the levels of random patterns and of all zeros are from the start of "
+                    "the run. The gain's error includes the change in the beam's level since then."
+                )
+            return self.conclude(recording, last, more)
+
         try:
             for _ in _paced(loop, self.duration_s, self.interval_s):
                 while probe.purpose != "hold":  # probing takes the beam away, so it is not paced
                     probe = tracker.send(loop.observe(probe))
                 seen = loop.observe(probe)
-                beam = replace(beam, states=probe.states, power_db=seen.power_db)
-                held, total = held + 1, total + 10 ** (seen.power_db[0] / 10)
+                held.add(probe, float(seen.power_db[0]))
                 probe = tracker.send(seen)
-        except KeyboardInterrupt:
+        except KeyboardInterrupt as interrupt:
             with suppress(DeviceError):
-                loop.leave(loop.layout.expand(beam.states))
-            raise
-        beam = replace(beam, predicted_db=None, left_db=None, stop_reason="the time was up")
-        more = {
-            "held": held,
-            "probes": loop.readings - acquired - held,
-            "mean_power_db": 10 * math.log10(total / held),
-        }
-        return self.conclude(recording, beam, more)
+                loop.leave(loop.layout.expand(held.states))
+            raise Stopped(conclude("it was stopped")) from interrupt
+        return conclude("the time was up")
+
+
+def _as_last_held(first: Beam, held: _Held) -> Beam:
+    """Return the first beam with the last pattern and its power, and without figures that no longer hold."""
+    last = RunningMean(held.last_db)
+    if not last.count:
+        return first
+    error_db = last.error_db
+    # The random patterns were read at the start. They may since have changed by as much as the beam has.
+    change_db = abs(last.mean_db - first.power_db)
+    return replace(
+        first,
+        states=held.states,
+        power_db=np.array([last.mean_db]),
+        power_error_db=None if error_db is None else np.array([error_db]),
+        gain_error_db=None
+        if first.gain_error_db is None
+        else np.hypot(first.gain_error_db, error_db or 0) + change_db,
+        predicted_db=None,
+        left_db=None,
+        sinr_db=None,
+        predicted_sinr_db=None,
+    )
