@@ -72,7 +72,7 @@ class Loop:
         self.recovery = Recovery(self.log, self.controls, bench.patience_s)
         self.table = Turntable(devices, devices.positioner) if devices.positioner else None
         self.tuned_hz: float | None = None  # None until the first retuning
-        self.readings = 0
+        self.readings = self.bursts = 0  # a burst is also one reading
         self.on_reading: Callable[[], None] = lambda: None
         self._estimator = self.survey = TimingEstimator(
             timing or stated_timing(devices), thorough, 0.0 if instant else HORIZON_S, self.controls.sleep
@@ -375,6 +375,7 @@ class Loop:
             self._estimator.break_sequence()
         if purpose != REFERENCE:
             self.readings += 1
+            self.bursts += burst is not None
             self.on_reading()
         return measured
 

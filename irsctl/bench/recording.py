@@ -67,6 +67,7 @@ class Recording:
             "run": str(self.recorder.folder),
             "simulated": loop.devices.bench.simulated,
             "readings": loop.readings,
+            "bursts": loop.bursts,
             "time_s": self.recorder.time_s,
             "faults": loop.recovery.faults,
             "notes": self.notes,
@@ -159,7 +160,8 @@ def _recording(
         thorough = start.command == "calibrate"
         loop = Loop(devices, _timing(devices, known), thorough=thorough, recorder=recorder)
         if earlier:
-            loop.readings, loop.recovery.faults = earlier.readings, earlier.faults
+            loop.readings, loop.bursts = earlier.readings, earlier.bursts
+            loop.recovery.faults = earlier.faults
         if progress := callbacks.progress:
             total = start.arguments.get("budget") or start.arguments.get("points")
             loop.on_reading = lambda: progress(loop.readings, total)

@@ -71,6 +71,7 @@ def rig_of(devices: Devices, known: Calibration | None = None) -> Rig:
         frozen,
         controls_carrier=devices.transmitter is not None,
         burst_slot_s=Loop(devices).burst_support.slot_s,
+        coherent=all(getattr(each.driver, "coherent", False) for each in devices.receivers),
     )
 
 

@@ -102,6 +102,7 @@ class Outline:
     folder: Path
     start: Start
     readings: int
+    bursts: int  # among those readings
     faults: int
     first_valid: int  # readings before this one were taken in a room that has changed since
     result: Result | None
@@ -112,7 +113,7 @@ class Outline:
 def read_outline(folder: Path, each_reading: Callable[[Measured], object] = lambda _: None) -> Outline:
     """Go through a record in constant memory, calling `each_reading` with its readings and references."""
     start = read_start(folder)
-    readings = faults = first_valid = 0
+    readings = bursts = faults = first_valid = 0
     result, status, time_s = None, "unfinished", 0.0
     for entry in Tail(folder).new_entries():
         if isinstance(entry, Start):
@@ -120,13 +121,14 @@ def read_outline(folder: Path, each_reading: Callable[[Measured], object] = lamb
         time_s, status = entry.time_s, entry.status if isinstance(entry, End) else "unfinished"
         if isinstance(entry, Measured):
             readings += entry.purpose != REFERENCE
+            bursts += entry.burst is not None
             each_reading(entry)
         elif isinstance(entry, Event):
             faults += entry.kind == "fault"
             first_valid = readings if entry.kind == "restart" else first_valid
         elif isinstance(entry, Result):
             result = entry
-    return Outline(folder, start, readings, faults, first_valid, result, status, time_s)
+    return Outline(folder, start, readings, bursts, faults, first_valid, result, status, time_s)
 
 
 def read_run(folder: Path) -> Run:

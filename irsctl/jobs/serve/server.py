@@ -22,7 +22,7 @@ MAX_LINE_BYTES = 65_536  # five times the longest pattern
 _SEND_PATIENCE_S = 10.0  # for a client that asks and never reads
 _BUSY = b'-200,"Execution error; irsctl serve has another client. Close that one first."\n'
 # A web page can make a browser send a request here, with commands in its body. These open HTTP and TLS.
-_FROM_A_BROWSER = re.compile(rb"\s*(?:[A-Z]+ +/|[^\n]* HTTP/\d|(?i:host|origin): )|\x16\x03")
+_FROM_A_BROWSER = re.compile(rb"(?:GET|HEAD|POST|PUT|OPTIONS) +/|.* HTTP/\d|(?i:host|origin): |\x16\x03")
 
 
 class _Client:
