@@ -8,12 +8,13 @@ import numpy as np
 from irsctl_calibration.fit.parameters import DRIFT_TERMS
 from irsctl_units.arrays import Complexes, Flags, Reals, States
 
-_FEWEST_REPEATS = 3  # with fewer, their scatter says too little of the noise
+FEWEST_REPEATS = 3  # with fewer, their scatter says too little of the noise
 # Bounds on the noise of a fit to few readings, as shares of the power that the elements add. Higher ones
 # let the fit put the channel down to noise; lower ones make it follow the noise.
 _UNMEASURED_NOISE = 0.015  # before any pattern is repeated
 _MODEL_ERROR = 0.005  # on top of the repeats' scatter
 _MOST_JITTER = 1e-3  # relative variance of an amplitude: about 0.3 dB
+_CORRELATIONS = np.array([0.03, 0.25, 0.55, 0.85, 0.97, 0.997])  # at about -8, 0, 5, 10, 18 and 28 dB SNR
 _CUTOFF_WIDTH = 0.03  # of the amplitude: readings within 0.25 dB of the lowest may lie on a cut-off
 _FEWEST_AT_CUTOFF = 3
 _CUTOFF_CROWDING = 4  # how much denser than just above it the readings must lie on a cut-off
@@ -44,6 +45,45 @@ class Readings:
     def censored(self) -> Flags:
         """(M,) readings that lie on the cut-off."""
         return np.abs(self.values) <= (self.cutoff or -1)
+
+    @cached_property
+    def repeats(self) -> Reals:
+        """(2, R) amplitudes of patterns that were read again: the earlier reading, and the later one."""
+        latest: dict[bytes, int] = {}
+        pairs = []
+        for row, pattern in enumerate(map(np.ndarray.tobytes, self.states)):
+            if pattern in latest and not (self.censored[row] and self.censored[latest[pattern]]):
+                pairs.append((latest[pattern], row))
+            latest[pattern] = row
+        return np.abs(self.values)[np.array(pairs, int).reshape(-1, 2).T]
+
+    @cached_property
+    def repeat_variance(self) -> float:
+        """The variance of an amplitude, as repeats show it; 0 without any. One outlier hardly moves it."""
+        squares = np.diff(self.repeats, axis=0) ** 2 / 2
+        return float(min(squares.mean(), 4 * np.median(squares))) if squares.size else 0.0
+
+    @cached_property
+    def noise_chance(self) -> float:
+        """The probability that noise, or a cut-off, hides most of what a random pattern does.
+
+        A noisy reading, when repeated, falls back towards the mean. So this compares the repeats with what
+        several correlations between two readings of one pattern would give.
+        """
+        amplitudes = np.abs(self.values[:32])
+        amplitudes = np.minimum(amplitudes, 3 * np.median(amplitudes))
+        mean, deviation = amplitudes.mean(), amplitudes.std() + 1e-9
+        first, second = (self.repeats[:, :16] - mean) / deviation
+        errors = second - first + (1 - _CORRELATIONS[:, None]) * np.clip(first, -3, 3)
+        variances = 1 - _CORRELATIONS[:, None] ** 2
+        log_chances = -np.sum(2.5 * np.log1p(errors**2 / variances / 4) + np.log(variances) / 2, axis=1)
+        chances = np.exp(log_chances - log_chances.max())
+        return float(max(chances[:2].sum() / chances.sum(), self.censored.mean() ** 2, 0.002))
+
+    @cached_property
+    def noise_floor(self) -> float:
+        """A first guess at the power that noise adds to every reading."""
+        return float(min(self.repeat_variance, 0.7 * np.median(np.abs(self.values)) ** 2))
 
     @cached_property
     def drift_shapes(self) -> Reals:
@@ -81,12 +121,6 @@ def surface_power(values: Reals | Complexes) -> float:
     return float(np.clip(3 * sizes.var() if len(sizes) > 3 else 1, 1e-6, 1))
 
 
-def repeat_steps(readings: Readings) -> Reals:
-    """Return the changes of amplitude between readings of one pattern that follow each other."""
-    again = (readings.states[1:] == readings.states[:-1]).all(axis=1)
-    return np.diff(np.abs(readings.values))[again & ~(readings.censored[1:] & readings.censored[:-1])]
-
-
 def bounded(readings: Readings, random: int) -> Readings:
     """Return `readings` with bounds on the noise and the signal, which lapse at two readings per element.
 
@@ -95,9 +129,9 @@ def bounded(readings: Readings, random: int) -> Readings:
     count, size = readings.states.shape
     if count > 2 * size:
         return readings
-    power, steps = surface_power(readings.values), repeat_steps(readings)
-    # A step's mean square is twice the variance, which leaves room for so few repeats' own error.
-    measured = len(steps) >= _FEWEST_REPEATS
-    noise = np.mean(steps**2) + _MODEL_ERROR * power if measured else _UNMEASURED_NOISE * power
-    least = 0.8 * surface_power(readings.values[:random]) if random else 0.0
+    power = surface_power(readings.values)
+    # Twice the repeats' variance leaves room for the error of so few.
+    measured = readings.repeats.shape[1] >= FEWEST_REPEATS
+    noise = 2 * readings.repeat_variance + (_MODEL_ERROR if measured else _UNMEASURED_NOISE) * power
+    least = 0.8 * max(surface_power(readings.values[:random]) - 3 * readings.repeat_variance, 0) if random else 0.0
     return replace(readings, most_noise=float(noise), most_jitter=_MOST_JITTER, least_surface_power=least)

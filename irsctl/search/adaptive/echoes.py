@@ -1,59 +1,93 @@
-"""Find one more wave in what a fit puts down to independent elements."""
+"""Find further waves in what a fit puts down to diffuse scattering, one at a time (matching pursuit)."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from irsctl.search.adaptive.aperture import Aperture
 from irsctl_calibration.fit.inference import Fit
 from irsctl_calibration.fit.state import FitState
-from irsctl_units.arrays import Reals
+from irsctl_units.arrays import Complexes, Reals
 
-_MARGIN = 3.0  # log odds beyond chance
+_MARGIN = 3.0  # log odds beyond chance; less takes in false waves, more takes true ones later
 _MOST_WAVES = 6
-_SHORTLIST = 24
-_SHARE = 0.4  # of the independent part's power, that one wave is expected to take
+_SHORTLIST = 32  # waves whose odds are worked out in full
+_SHARE = 0.4  # of the diffuse power, that one wave is expected to take
+_FRONTS = 12  # the likeliest wavefronts, tried on a panel that has no wave yet
+_PROBE = 1.0
 
 
-def with_another_wave(fit: Fit, aperture: Aperture) -> FitState | None:
-    """The state with the likeliest further wave on a panel, if the readings call for one."""
+@dataclass(frozen=True, eq=False)
+class Echoes:
+    """K waves that a fit may be missing on one panel."""
+
+    aperture: Aperture
+    main: Reals | None  # the values of the panel's strongest wave
+    coefficients: Reals  # (K, C)
+    waves: Complexes  # (K, elements) at the amplitude that an echo is expected to have
+    amplitudes: Complexes  # (K,) of `waves`, as the readings suggest them
+    log_odds: Reals  # (K,) that each is there, its prior included
+
+    def added_to(self, fit: Fit) -> FitState | None:
+        """Return the fit's state with the likeliest of these waves, if the readings call for it."""
+        best = int(self.log_odds.argmax())
+        if self.log_odds[best] < _MARGIN + 2 * (self.main is None):
+            return None
+        size = np.abs(self.waves[best]).max() / np.exp((self.aperture.shapes @ self.coefficients[best]).real.max())
+        wave, values = self.aperture.wave(self.coefficients[best], size * self.amplitudes[best], like=self.main)
+        grown = fit.parameters.with_wave(wave, values)
+        grown.diffuse_gains[wave.span] -= wave.gains(values)  # the gains stay, for the next step to share out
+        return replace(fit.state, parameters=grown)
+
+    def draw(self, rng: np.random.Generator) -> Complexes:
+        """Return (elements,) gains that hold each wave with a power as great as its probability."""
+        odds = np.exp(np.minimum(self.log_odds - _DISCOUNT, 20))
+        chances = odds / (1 + odds.sum()) if _NORM else odds / odds.sum()
+        phases = np.angle(self.amplitudes) + rng.normal(scale=_PHASE, size=len(odds))
+        return _PROBE * (np.sqrt(chances) * np.exp(1j * phases)) @ self.waves
+_DISCOUNT=1.0
+_NORM=1
+_PHASE=0.8
+
+
+def find_echoes(fit: Fit, aperture: Aperture) -> Echoes | None:
+    """Return the waves that best explain the fit's residuals on a panel, or None if it has enough."""
     parameters, span = fit.parameters, aperture.span
     present = [parameters.values[part] for wave, part in parameters.wave_parts if wave.span == span]
     if len(present) >= _MOST_WAVES:
         return None
     main = max(present, key=lambda values: np.hypot(*values[:2]), default=None)
-    curvatures = aperture.curvatures if main is None else main[None, 2:-4].copy()
-    curvatures[:, :2] = 0
-    trials = _shortlist(fit, aperture, curvatures)
-    waves = np.exp(1j * trials @ aperture.phases.T) * (parameters.elements.weight[span] > 0)
+    fronts, prior = aperture.wavefronts
+    fronts = fronts[np.argsort(-prior)[:_FRONTS]] if main is None else main[None, 2:].copy()
+    fronts[:, :2] = 0
+    trials = _shortlist(fit, aperture, fronts)
+    waves = np.exp(trials @ aperture.shapes.T)
+    size = np.sqrt(_SHARE * fit.state.variances.diffuse[parameters.elements.panel[span.start]])
+    waves *= size / np.sqrt(np.mean(np.abs(waves) ** 2, axis=1, keepdims=True))
 
-    size = np.sqrt(_SHARE / 2 * fit.state.variances.diffuse[parameters.elements.panel[span.start]])
-    fields = fit.linear.per_row(fit.linear.reflections[:, span] @ waves.T)
-    columns = (size * fit.linear.direction[:, None] * fields.conj()).view(float)
+    # Each wave's amplitude is one more complex parameter of the linearised fit, with a normal prior.
+    fields = fit.linear.reflections[:, span] @ (waves * (parameters.elements.weight[span] > 0)).T
+    columns = (fit.linear.direction[:, None] * fit.linear.per_row(fields).conj() / np.sqrt(2)).view(float)
     left = fit.gaussian.residuals(columns).reshape(len(columns), -1, 2)
     precision = np.einsum("mki,mkj->kij", columns.reshape(left.shape), left) + np.eye(2)
     match = (fit.residuals @ columns).reshape(-1, 2)
     amplitudes = np.linalg.solve(precision, match[..., None])[..., 0]
     log_odds = (np.sum(match * amplitudes, axis=1) - np.linalg.slogdet(precision)[1]) / 2
-    best = int(log_odds.argmax())
-    if log_odds[best] < np.log(aperture.panel.size * len(curvatures)) + _MARGIN + 2 * (main is None):
-        return None
-
-    wave, values = aperture.wave(trials[best], size * complex(*amplitudes[best]), like=main)
-    grown = parameters.with_wave(wave, values)
-    grown.diffuse_gains[span] -= wave.gains(
-        values
-    )  # the gains stay as they are, for the next step to share out
-    return replace(fit.state, parameters=grown)
+    log_odds -= np.log(aperture.panel.size * len(fronts))
+    return Echoes(aperture, main, trials, waves, amplitudes @ [1, 1j] / np.sqrt(2), log_odds)
 
 
-def _shortlist(fit: Fit, aperture: Aperture, curvatures: Reals) -> Reals:
-    """(K, P) coefficients of the waves that correlate best with the residuals."""
+def with_another_wave(fit: Fit, aperture: Aperture) -> FitState | None:
+    """Return the fit's state with the likeliest further wave on a panel, if the readings call for one."""
+    echoes = find_echoes(fit, aperture)
+    return None if echoes is None else echoes.added_to(fit)
+
+
+def _shortlist(fit: Fit, aperture: Aperture, fronts: Reals) -> Reals:
+    """Return the (K, C) coefficients of the waves that correlate best with the residuals."""
     linear = fit.linear
     weights = (fit.residuals * linear.direction.conj()).reshape(len(linear.reflections), -1).sum(axis=1)
-    back = (
-        weights @ linear.reflections[:, aperture.span] * (fit.parameters.elements.weight[aperture.span] > 0)
-    )
-    sums = np.abs(aperture.spectrum(back * np.exp(1j * curvatures @ aperture.phases.T), aperture.shape))
+    back = weights @ linear.reflections[:, aperture.span] * (fit.parameters.elements.weight[aperture.span] > 0)
+    sums = np.abs(aperture.spectrum(back * np.exp(1j * fronts @ aperture.shapes.imag.T), aperture.shape))
     slope = np.argsort(-sums.max(axis=0), kind="stable")[:_SHORTLIST]
-    return aperture.slopes(aperture.shape)[slope] + curvatures[sums.argmax(axis=0)[slope]]
+    return aperture.slopes(aperture.shape)[slope] + fronts[sums.argmax(axis=0)[slope]]

@@ -18,6 +18,10 @@ _WINDOW_READINGS = 72  # spent on a large panel's window before giving up on a w
 _GROWTH_READINGS = 200
 _ROUNDS_PER_DOUBLING = (8.0, 5.0)  # with beams alone, and with sweeps, whose fits cost more
 _REPEATS_AT, _REPEATS = 48, 4  # they show the noise long before the fit can
+_QUIET=0.02
+_SCAN_ROUND=4
+_FIRST_SCAN=10
+_SCAN_REPEATS=(12,20,28,36,48,64)
 _REDRAWN = (0.06, 0.01)  # share of a pattern that is random: at first, and once the fit is mature
 _SWEEP_REDRAWN = 0.1
 _ALL_PATTERNS = 64  # a panel with no more patterns than this tries each in turn
@@ -45,9 +49,11 @@ class Explorer:
         self.learners = {user: Learner(self._elements, self._apertures, user, rng) for user in users}
         self._used: list[Observation] = []
         self._looked_at = 0
-        self._repeated = False
+        self._repeats = 0
         self._untried = _all_patterns(rig, self._free, rng)
-        self._blind = min(FIRST_FIT, max(4, log.left * 0.6), max(4, self._free.sum() / 4))
+        self._last_scan = min(FIRST_FIT, max(4, log.left * 0.6), max(4, self._free.sum() / 4))
+        if self._apertures and log.left > 2 * FIRST_FIT:
+            self._last_scan = log.left * 0.9
         self._patience = min(_WINDOW_READINGS, log.left / 2), min(_GROWTH_READINGS, log.left * 0.8)
         self.most_readings = min(32 * rig.size + 256, MOST_ENTRIES // rig.size)
 
@@ -61,6 +67,11 @@ class Explorer:
         """Whether every user has a model, of all the elements."""
         return bool(self._moving.all()) and all(learner.fit for learner in self.learners.values())
 
+    @property
+    def scanning(self) -> bool:
+        """Whether some user's main wave is still being sought, with no fit yet."""
+        return bool(self._apertures) and not all(learner.fit for learner in self.learners.values())
+
     def round(self, spare: float, beams: Mapping[int, float], sweeps: Mapping[int, float]) -> Search[None]:
         """Measure a few patterns, `spare` at most, and fit them.
 
@@ -68,28 +79,24 @@ class Explorer:
         at any phase for those in `sweeps`, whose gains must be known in full.
         """
         growth = 2 ** (1 / _ROUNDS_PER_DOUBLING[bool(sweeps)]) - 1
-        size = max(
-            2, self.count * growth, len(self._untried), (FIRST_FIT - self.count) * bool(self._apertures)
-        )
+        scanning = self.scanning
+        size = max(2, min(self.count * growth, _SCAN_ROUND) if scanning else self.count * growth, len(self._untried))
+        if scanning and self.count < _FIRST_SCAN:
+            size = _FIRST_SCAN - self.count
         maturity = min(learner.maturity for learner in self.learners.values())
         redrawn = _SWEEP_REDRAWN if sweeps else float(np.interp(maturity, (0, 1), _REDRAWN))
-        if not self._repeated and self.count >= _REPEATS_AT and spare > 8 * _REPEATS:
-            self._repeated, spare = True, spare - _REPEATS
-            yield from self.log.measure(self._used[-1].probe.states, "check", _REPEATS)
-        for _ in range(int(min(size, spare))):
+        before = self.log.spent
+        yield from self._repeat(spare)
+        for _ in range(int(min(size, spare - (self.log.spent - before)))):
             if self._untried:
                 yield from self.log.measure(self._untried.pop())
             elif self.count == 0 and self._moving.all():
                 yield from self.log.sample(self.rng, 1)
             else:
-                pull: Reals | int = sum(
-                    weight * self.learners[user].state_scores() for user, weight in beams.items()
-                )
-                pull += sum(
-                    weight * self.learners[user].state_scores(any_phase=True)
-                    for user, weight in sweeps.items()
-                )
-                yield from self.log.measure(self._pattern(np.asarray(pull), redrawn))
+                scores = sum(weight * self.learners[user].state_scores() for user, weight in beams.items())
+                for user, weight in sweeps.items():
+                    scores += weight * self.learners[user].state_scores(any_phase=True)
+                yield from self.log.measure(self._pattern(np.asarray(scores), 0 if scanning else redrawn))
         self.update()
 
     def update(self, *, insist: bool = False) -> None:
@@ -104,7 +111,7 @@ class Explorer:
             self._used = list(self.log.seen)
         for learner in self.learners.values():
             if self.count > before or (insist and self.count and learner.fit is None):
-                learner.update(self._used, insist=insist or self.count >= self._blind)
+                learner.update(self._used, insist=insist or self.count >= self._last_scan)
         if not self._moving.all():
             self._moving |= np.all([self._may_move(learner) for learner in self.learners.values()], axis=0)
 
@@ -114,6 +121,24 @@ class Explorer:
         if not self._used:
             return ()
         return tuple(self._learner_of(user).link() for user in range(self.log.rig.users))
+
+    def _repeat(self, spare: float) -> Search[None]:
+        """Read a strong pattern again when that is due. Repeats show the noise long before the fit can."""
+        readings = [learner.readings for learner in self.learners.values() if learner.readings]
+        if not readings or spare < 8:
+            return
+        if self.scanning:
+            if self._repeats < len(_SCAN_REPEATS) and self.count >= _SCAN_REPEATS[self._repeats]:
+                states, amplitudes = readings[0].states, np.abs(readings[self._repeats % len(readings)].values)
+                alike = (states[:, None] == states).all(axis=2).sum(axis=1)
+                self._repeats += 1
+                yield from self.log.measure(states[np.argmax(amplitudes * (alike == 1))], "check")
+            return
+        noisy = any(each.repeat_variance > _QUIET or not each.repeats.size for each in readings)
+        if self._repeats < _REPEATS and (noisy or (self.count >= _REPEATS_AT and spare > 8 * _REPEATS)):
+            times = 1 if noisy else _REPEATS - self._repeats
+            self._repeats += times
+            yield from self.log.measure(self._used[-1].probe.states, "check", times)
 
     def _learner_of(self, user: int) -> Learner:
         if user in self.learners:
@@ -127,10 +152,10 @@ class Explorer:
             return np.ones_like(self._moving)
         return learner.phase_known() | ~self._free
 
-    def _pattern(self, pull: Reals, redraw: float) -> States:
+    def _pattern(self, scores: Reals, redraw: float) -> States:
         rig = self.log.rig
         redrawn = self.rng.random(rig.size) < max(redraw, min(3 / rig.size, 0.6))
-        states = np.where(redrawn, rig.random_states(self.rng), pull.argmax(axis=1) % rig.levels)
+        states = np.where(redrawn, rig.random_states(self.rng), scores.argmax(axis=1) % rig.levels)
         return np.where(self._moving & self._free, states, self._rest).astype(np.uint8)
 
 

@@ -1,12 +1,17 @@
-"""What the readings so far say of one user's link, and which pattern would tell most next."""
+"""What the readings so far say of one user's link, and which pattern would tell most next.
+
+A learner first scans for the panel's main wave. Once it has one, or has ruled one out, it keeps a link fit
+and chooses patterns by Thompson sampling: each is the best one for a channel drawn from the posterior.
+"""
 
 from dataclasses import replace
 
 import numpy as np
 
 from irsctl.search.adaptive.aperture import Aperture
-from irsctl.search.adaptive.echoes import with_another_wave
-from irsctl.search.adaptive.line_of_sight import LosCandidate, find_leads
+from irsctl.search.adaptive.beam_scan import BeamScan
+from irsctl.search.adaptive.echoes import Echoes, find_echoes
+from irsctl.search.adaptive.line_of_sight import LosCandidate, find_candidates
 from irsctl.search.protocol import Observation
 from irsctl.solvers.discrete import best_pattern
 from irsctl_calibration.fit.inference import Fit, extend, refine, start_from_strongest
@@ -16,88 +21,92 @@ from irsctl_calibration.fit.readings import Readings, bounded, surface_power, ty
 from irsctl_calibration.fit.state import FitState, Variances
 from irsctl_calibration.model.link import LinkModel
 from irsctl_units.arrays import Complexes, Flags, Reals, States
+from irsctl_units.decibels import amplitude_to_db, db_to_amplitude
 
-FIRST_FIT = 10  # readings; those before it are of random patterns
-_LAST_SCAN = 200
-_SCAN_GROWTH = (1.12, 1.3)  # of the readings from one scan to the next: up to _EAGER_SCANS, and after
-_EAGER_SCANS = 40
-_LOCK_LOG_ODDS = 7.0
-_LEAD_DISCOUNT = 1.0  # of a lead's log odds, when sharing out the readings
+FIRST_FIT = 10  # readings; fewer say nothing of a wave, whose fit has eight parameters
+# How long a scan chooses the patterns. Longer finds more odd waves, but delays the fit in rich scattering.
+_QUIET_SCAN = 40  # readings, where random patterns stand clear of the noise
+_NOISY_SCAN = 4  # readings per element of the window, where they do not
+_LAST_SCAN = 200  # readings up to which the scan still listens beside a fit that has no wave
+_SCAN_GROWTH = 1.3  # of the readings, from one such look to the next
+_LOCK_LOG_ODDS = 7.0  # for a wave; lower locks on sooner, and more often wrongly
+_CERTAIN = 0.97
+_CANDIDATE_DISCOUNT = 1.0  # of a candidate's log odds, when sharing out a probe's power
 _TRIAL_ROUNDS = 2  # in which a new wave may still be refuted
 _LOCKED_SHARE = 0.4  # of a panel's power, in waves
-_FORESEEN_DOUBT = 0.4  # of a gain's power
+_PHASE_KNOWN = 0.4  # variance of a gain, over its power, under which the fit stays linear in it
 _FEW_ELEMENTS = 40  # up to here a fit is cheap and may sit in a wrong minimum, so it gets rivals
-_FIRST_REFIT, _REFIT_GROWTH = 2.5, 1.3  # readings per element; growth from one to the next
-_STUCK_SHARE = 0.04  # of the power, in uncertainty or put down to noise
-# Width of a draw against the posterior's. Early patterns stay close to the best, where phases are known.
-_OWN_WIDTHS = (0.08, 0.7)
+_FIRST_REFIT, _REFIT_GROWTH = 2.5, 1.3  # readings per element; growth from one refit to the next
+_STUCK_SHARE = 0.04  # of the power, uncertain or put down to noise, at which a refit is worth its time
+# Width of a draw against the posterior's. Wider explores more, but gives weak readings of unknown phase.
+_DIFFUSE_WIDTHS = (0.08, 0.7)  # at first, and once there are as many readings as elements
 _WAVE_WIDTH = 0.7
 _DRAWS_AT_ONCE = 24
 
 
 class Learner:
+    """One user's link, as learned from the readings that `update` is given."""
+
     def __init__(
         self, elements: Elements, apertures: list[Aperture], user: int, rng: np.random.Generator
     ) -> None:
         self.elements, self.apertures, self.user, self.rng = elements, apertures, user, rng
         self.fit: Fit | None = None
-        self.unit = 1.0  # amplitude that the fit counts as 1
-        self._leads: list[LosCandidate] = []
-        self._next_scan: float = FIRST_FIT
+        self.readings: Readings | None = None
+        self.unit = 0.0  # amplitude that the fit counts as 1
+        self._table = elements.table(elements.declared) * (elements.weight > 0)[:, None]
+        self.scans = [BeamScan(aperture, self._table, rng) for aperture in apertures]
+        self._candidates: list[LosCandidate] = []
+        self._echoes: list[Echoes] = []
         self._draws: list[tuple[complex, Complexes]] = []  # of the present fit, not yet used
-        self._next_echo = 0.0
+        self._next_scan = 0.0
         self._next_refit = _FIRST_REFIT * elements.size
-        self._from_lead = False  # the fit began as a lead
+        self._from_wave = False  # the fit began as a candidate
         self._trial_rounds = 0
         self._before_trial: Fit | None = None
-        self._table = elements.table(elements.declared)
 
     def update(self, seen: list[Observation], *, insist: bool) -> None:
-        """Take in all the readings so far. Unless it must `insist`, it fits only once it has found a wave."""
-        readings, self._draws = self._readings(seen), []
-        state = self._extended(readings)
-        self._leads = self._leads if len(seen) < self._next_scan and not self.locked else self._scan(readings)
-        if state is not None:
+        """Take in all the readings so far. Unless it must `insist`, it fits only once its scan is over."""
+        self.readings = readings = self._readings(seen)
+        self._draws = []
+        if (state := self._extended(readings)) is not None:
             self.fit = refine(state, readings, self.rng, rounds=2)
-        elif insist or readings.coherent:
-            start = start_from_strongest(self.elements, readings, self.rng)
-            self.fit = refine(start, readings, self.rng, rounds=3)
-        if self._leads and self._leads[0].log_odds > _LOCK_LOG_ODDS and self._leads[0].tested:
-            before = self.fit
-            if self._challenge(self._belief_in(self._leads[0], readings), readings):
-                self._before_trial, self._trial_rounds, self._from_lead = before, _TRIAL_ROUNDS, True
-            self._leads = []
-        if self.fit is not None and self.elements.size <= _FEW_ELEMENTS:
-            self._challenge(self._fresh_belief(readings), readings)
-        elif self.fit is not None and len(seen) >= self._next_refit and self._may_be_stuck(readings):
+        if self.fit is None or (len(seen) >= self._next_scan and len(seen) <= _LAST_SCAN and not self.locked):
+            self._scan(readings, insist)
+        if self.fit is None:
+            return
+        if self.elements.size <= _FEW_ELEMENTS:
+            self._challenge(self._random_start(readings), readings)
+        elif len(seen) >= self._next_refit and self._may_be_stuck(readings):
             self._next_refit = _REFIT_GROWTH * len(seen)
             self._challenge(find_mode(self.elements, readings, self.rng, 1)[0], readings)
-        if self.fit is not None and len(seen) >= self._next_echo:
-            self._add_waves(self.fit, readings)
+        self._add_waves(self.fit, readings)
 
     def state_scores(self, *, any_phase: bool = False) -> Reals:
-        """(N, S) how much each state adds to the amplitude, in a channel drawn from what is plausible.
+        """Return (N, S) how much each state adds to the amplitude, in a channel drawn from the posterior.
 
         The draw is narrower than the posterior, so that the reading is strong and its phase known.
         """
-        if self.fit is None or (self._leads and self.rng.random() < self._lead_chances().sum()):
-            return self._pull_of_leads()
+        if self.fit is None or (self._candidates and self.rng.random() < self._candidate_chances().sum()):
+            return self._scan_scores()
         parameters = self.fit.parameters
         if not self._draws:
-            width = float(np.interp(self.maturity, (0, 1), _OWN_WIDTHS))
-            count = int(np.clip(len(self.fit.state.robust_weights) / 12, 2, _DRAWS_AT_ONCE))
+            width = float(np.interp(self.maturity, (0, 1), _DIFFUSE_WIDTHS))
+            count = int(np.clip(self.fit.state.count / 12, 2, _DRAWS_AT_ONCE))
             draws = self.fit.deviations(self.rng, count, width, _WAVE_WIDTH if parameters.waves else width)
             self._draws = list(zip(*draws, strict=True))
         offset, gains = self._draws.pop()
+        for echoes in self._echoes:
+            gains[echoes.aperture.span] += echoes.draw(self.rng)
         terms = (parameters.gains + gains)[:, None] * parameters.table
         if any_phase:
-            return _pull(terms, np.exp(2j * np.pi * self.rng.random()))
-        return _pull(terms, _strongest(parameters.offset + offset, terms))
+            return _scores(terms, np.exp(2j * np.pi * self.rng.random()))
+        return _scores(terms, _strongest(parameters.offset + offset, terms))
 
     @property
     def maturity(self) -> float:
-        """From 0 to 1, as the readings come to match the elements in number."""
-        return 0.0 if self.fit is None else min(len(self.fit.state.robust_weights) / self.elements.size, 1.0)
+        """From 0 to 1, as the fitted readings come to match the elements in number."""
+        return 0.0 if self.fit is None else min(self.fit.state.count / self.elements.size, 1.0)
 
     @property
     def locked(self) -> bool:
@@ -105,21 +114,19 @@ class Learner:
         return any(self.wave_share(aperture) > _LOCKED_SHARE for aperture in self.apertures)
 
     def wave_share(self, aperture: Aperture) -> float:
+        """Return the share of a panel's power that the fit's waves carry."""
         if self.fit is None:
             return 0.0
-        parameters = self.fit.parameters
-        in_waves = np.mean(np.abs(parameters.wave_gains)[aperture.span][aperture.window] ** 2)
-        return float(
-            in_waves / (in_waves + self.fit.state.variances.diffuse[self.elements.panel[aperture.span.start]])
-        )
+        in_waves = np.mean(np.abs(self.fit.parameters.wave_gains[aperture.span][aperture.window]) ** 2)
+        diffuse = self.fit.state.variances.diffuse[self.elements.panel[aperture.span.start]]
+        return float(in_waves / (in_waves + diffuse))
 
     def phase_known(self) -> Flags:
-        """(N,) elements whose phase the waves foretell well enough for the fit to stay linear."""
+        """Return the (N,) elements whose phase the waves predict well enough for the fit to stay linear."""
         if self.fit is None:
             return np.zeros(self.elements.size, bool)
-        parameters = self.fit.parameters
-        uncertainty = np.mean(np.abs(self.fit.deviations(self.rng, 16, diffuse=0)[1]) ** 2, axis=0)
-        return uncertainty < _FORESEEN_DOUBT * np.abs(parameters.wave_gains) ** 2
+        variance = np.mean(np.abs(self.fit.deviations(self.rng, 16, diffuse=0)[1]) ** 2, axis=0)
+        return variance < _PHASE_KNOWN * np.abs(self.fit.parameters.wave_gains) ** 2
 
     def best_states(self) -> States:
         assert self.fit is not None
@@ -128,18 +135,14 @@ class Learner:
         return (best_pattern(parameters.offset, parameters.terms) % levels).astype(np.uint8)
 
     def left_db(self, draws: int = 8) -> float:
-        """Expected shortfall of the model's best pattern, over channels drawn from the posterior."""
+        """Return the expected shortfall of the model's best pattern, over channels drawn from the posterior."""
         assert self.fit is not None
         parameters = self.fit.parameters
         chosen = parameters.table.take(self.elements.places(self.best_states()))
         offsets, gains = self.fit.deviations(self.rng, draws)
         offsets, gains = offsets + parameters.offset, gains + parameters.gains
-        best = [
-            abs(_strongest(o, g[:, None] * parameters.table)) for o, g in zip(offsets, gains, strict=True)
-        ]
-        return float(
-            20 * np.log10((np.mean(best) + 1e-30) / (np.abs(offsets + gains @ chosen).mean() + 1e-30))
-        )
+        best = [_strongest(o, g[:, None] * parameters.table) for o, g in zip(offsets, gains, strict=True)]
+        return float(amplitude_to_db(np.abs(best).mean()) - amplitude_to_db(np.abs(offsets + gains @ chosen).mean()))
 
     def link(self) -> LinkModel:
         assert self.fit is not None
@@ -148,110 +151,131 @@ class Learner:
     def _readings(self, seen: list[Observation]) -> Readings:
         values = np.array([np.nan if one.field is None else one.field[self.user] for one in seen], complex)
         if not np.isfinite(values).all():
-            values = 10 ** (np.array([one.power_db[self.user] for one in seen]) / 20)
+            values = db_to_amplitude(np.array([one.power_db[self.user] for one in seen]))
         if self.fit is not None and self.fit.linear.readings.coherent != np.iscomplexobj(values):
             self.fit, self._trial_rounds = None, 0
-        if self.fit is None:
+        if not self.unit or (self.fit is None and len(seen) <= FIRST_FIT):
             self.unit = typical_amplitude(values)
+            self.scans = [BeamScan(aperture, self._table, self.rng) for aperture in self.apertures]
         values = values / self.unit
         # No pattern can be this far above a typical one, and such values would overflow the scan.
         values /= np.maximum(np.abs(values) / (100 * self.elements.size), 1)
         states: States = np.array([one.probe.states for one in seen])
         readings = Readings(states, values, np.arange(len(seen))[::-1] / max(len(seen), 64))
-        return bounded(readings, 0 if self._from_lead else FIRST_FIT)
+        return bounded(readings, 0 if self._from_wave else FIRST_FIT)
 
     def _extended(self, readings: Readings) -> FitState | None:
-        """The state, with the new readings in it. Outliers come singly: many mean that the fit is wrong."""
+        """Return the fit's state with the new readings. Outliers come singly: many mean that it is wrong."""
         if self.fit is None:
             return None
         state = extend(self.fit, readings, self.rng)
         on_trial, self._trial_rounds = self._trial_rounds, max(self._trial_rounds - 1, 0)
-        new = state.robust_weights[len(self.fit.state.robust_weights) :]
+        new = state.robust_weights[self.fit.state.count :]
         if np.sum(new < 0.5) <= len(new) / 2:
             return state
         if not on_trial:
-            return replace(state, robust_weights=np.ones_like(state.robust_weights))
-        self.fit, self._next_scan, self._from_lead, self._trial_rounds = self._before_trial, 0, False, 0
+            return replace(state, robust_weights=np.ones(state.count))
+        self.fit, self._next_scan, self._from_wave, self._trial_rounds = self._before_trial, 0, False, 0
         return None if self.fit is None else extend(self.fit, readings, self.rng)
 
-    def _scan(self, readings: Readings) -> list[LosCandidate]:
+    def _scan(self, readings: Readings, insist: bool) -> None:
+        """Look for a main wave. Start the fit if one is found, or if the scan is over."""
         count = len(readings.values)
-        if self.locked or readings.coherent or count > _LAST_SCAN:
-            return []
-        self._next_scan = max(count + 2, count * _SCAN_GROWTH[count >= _EAGER_SCANS])
-        swings = self._table.take(self.elements.places(readings.states)) * (self.elements.weight > 0)
-        leads = [
-            lead
-            for aperture in self.apertures
-            for lead in find_leads(
-                aperture, swings[:, aperture.span][:, aperture.window], np.abs(readings.values)
-            )
-        ]
-        return sorted(leads, key=lambda lead: -lead.log_odds)
+        for scan in self.scans:
+            scan.update(readings)
+        over = self.fit is None and (insist or not self._worth_scanning(readings))
+        # Refining is for a scan that has something to go on.
+        scans = [scan for scan in self.scans if over or readings.noise_chance < 0.8 or scan.certainty > 0.3]
+        found = [one for scan in scans for one in find_candidates(scan, readings)] if count >= _FIRST_CAND else []
+        self._candidates = sorted(found, key=lambda candidate: -candidate.log_odds)
+        if over:
+            self.fit = refine(start_from_strongest(self.elements, readings, self.rng), readings, self.rng, 3)
+        best = self._candidates[0] if found else None
+        if best and ((best.log_odds > _LOCK_LOG_ODDS and best.tested) or (over and best.log_odds > -3)):
+            before, self._candidates = self.fit, []
+            if self._challenge(best.start(self.elements, readings), replace(readings, least_surface_power=0)):
+                self._before_trial, self._trial_rounds, self._from_wave = before, _TRIAL_ROUNDS, True
+        self._next_scan = count * _SCAN_GROWTH if all(scan.no_wave < 0.9 for scan in self.scans) else np.inf
 
-    def _lead_chances(self) -> Reals:
-        """Probabilities of the leads, and what is missing from 1 is that of none."""
-        log_odds = np.array([0] + [lead.log_odds - _LEAD_DISCOUNT for lead in self._leads])
+    def _worth_scanning(self, readings: Readings) -> bool:
+        count, noisy = len(readings.values), readings.noise_chance > 0.15
+        if readings.coherent and not noisy and count >= FIRST_FIT:
+            return False  # the fit is linear, and finds waves by itself
+        if any(scan.certainty > _CERTAIN and scan.tested for scan in self.scans) and _STOP_CERTAIN:
+            return False
+        return any(
+            scan.no_wave < _GIVE_UP
+            and count < (_NOISY_SCAN * len(scan.aperture.window) if noisy else min(_QUIET_SCAN, len(scan.aperture.window) / 4))
+            for scan in self.scans
+        )
+
+    def _candidate_chances(self) -> Reals:
+        """Return the probabilities of the candidates; what is missing from 1 is that of none."""
+        log_odds = np.array([0] + [one.log_odds - _CANDIDATE_DISCOUNT for one in self._candidates])
         odds = np.exp(log_odds - log_odds.max())
         return odds[1:] / odds.sum()
 
-    def _pull_of_leads(self) -> Reals:
-        """One beam for each lead, as strong as it is likely, so that a single reading tests them all."""
-        chances = self._lead_chances()
-        noise = self.rng.normal(size=self._table.shape)
-        pull = np.sqrt(max(1 - chances.sum(), 1e-4)) * noise
-        for lead, chance in zip(self._leads, chances, strict=True):
-            gains = np.zeros(self.elements.size, complex)
-            gains[lead.aperture.span] = lead.gains
-            phase = np.angle(lead.offset) + self.rng.normal(scale=0.5)
-            pull += np.sqrt(chance) * _pull(gains[:, None] * self._table, np.exp(1j * phase))
+    def _scan_scores(self) -> Reals:
+        """Return (N, S) scores with one beam for each candidate, as strong as it is likely, and the scan's."""
+        chances, gains = self._candidate_chances(), np.zeros(self.elements.size, complex)
+        scores = 1e-3 * self.rng.normal(size=self._table.shape)
+        for scan in self.scans if self.readings is not None else ():
+            gains[scan.aperture.span][scan.aperture.window] = (probe := scan.probe_gains()) / np.abs(probe).mean()
+        scores += np.sqrt(max(1 - chances.sum(), 0)) * _scores(gains[:, None] * self._table, 1)
+        for candidate, chance in zip(self._candidates, chances, strict=True):
+            if chance > 1e-3:
+                gains = np.zeros(self.elements.size, complex)
+                gains[candidate.aperture.span] = candidate.gains
+                phase = np.angle(candidate.offset) + self.rng.normal(scale=0.5)
+                scores += np.sqrt(chance) * _scores(gains[:, None] * self._table, np.exp(1j * phase))
         if self.fit is not None:
-            self._leads = []
-        return pull
+            self._candidates = []
+        return scores
 
-    def _belief_in(self, lead: LosCandidate, readings: Readings) -> FitState:
-        wave = lead.aperture.wave(lead.coefficients, complex(lead.strength))
-        parameters = Parameters.start(self.elements, lead.offset).with_wave(*wave)
-        own = np.full(len(self.elements.sizes), 0.15 * lead.strength**2 + 1e-12)
-        scales = Variances(own, noise=max(0.1 * lead.misfit, 1e-6))
-        return FitState.start(parameters, scales, len(readings.values), lead.misfit)
-
-    def _fresh_belief(self, readings: Readings) -> FitState:
+    def _random_start(self, readings: Readings) -> FitState:
         power, size = surface_power(readings.values), self.elements.size
         draw = self.rng.normal(size=2 * size + 2).view(complex) * np.sqrt(power / size / 2)
         parameters = Parameters.start(self.elements, draw[0] + np.sqrt(1 - power), draw[1:])
-        scales = Variances(np.full(len(self.elements.sizes), power / size), noise=0.02 * power)
-        return FitState.start(parameters, scales, len(readings.values), 0.1 * power)
+        variances = Variances(np.full(len(self.elements.sizes), power / size), noise=0.02 * power)
+        return FitState.start(parameters, variances, len(readings.values), 0.1 * power)
 
     def _may_be_stuck(self, readings: Readings) -> bool:
-        """Whether the fit leaves so much unexplained that it may sit in a false minimum."""
+        """Return whether the fit leaves so much unexplained that it may sit in a false minimum."""
         if readings.coherent or self.elements.parked is not None:
             return False
         link = self.link()
-        return link.prediction_variance + link.noise_power > _STUCK_SHARE * (
-            link.state_variance @ np.abs(link.gains) ** 2
-        )
+        return link.prediction_variance + link.noise_power > _STUCK_SHARE * link.steerable_power
 
     def _challenge(self, state: FitState, readings: Readings) -> bool:
-        """Fit a rival, and keep it if the readings favour it."""
+        """Fit a rival from `state`, and keep it if its evidence is the greater."""
         rival = refine(state, readings, self.rng, rounds=4, steps=2)
         if self.fit is None or rival.log_evidence > self.fit.log_evidence:
             self.fit = rival
         return self.fit is rival
 
     def _add_waves(self, fit: Fit, readings: Readings) -> None:
-        self._next_echo = 1.1 * len(readings.values)
+        """Add the echo that the readings call for, and keep those that they only hint at for the probes."""
+        self._echoes = []
         for aperture in self.apertures:
-            if (state := with_another_wave(fit, aperture)) is not None:
+            echoes = find_echoes(fit, aperture)
+            if echoes and (state := echoes.added_to(fit)):
                 self.fit = fit = refine(state, readings, self.rng, rounds=3)
-                self._next_echo = 0
+                echoes = find_echoes(fit, aperture)
+            if echoes and echoes.main is not None and self.wave_share(aperture) > _ECHO_FROM:
+                self._echoes.append(echoes)
+_ECHO_FROM=0.1
+_FIRST_CAND=10
+_STOP_CERTAIN=1
+_GIVE_UP=0.85
 
 
 def _strongest(offset: complex, terms: Complexes) -> complex:
+    """Return the field of the best pattern."""
     return offset + terms[np.arange(len(terms)), best_pattern(offset, terms)].sum()
 
 
-def _pull(terms: Complexes, along: complex) -> Reals:
-    pull = (terms * np.conj(along)).real
-    pull -= pull.mean(axis=1, keepdims=True)
-    return pull / (np.sqrt(np.mean(pull**2)) + 1e-300)
+def _scores(terms: Complexes, along: complex) -> Reals:
+    """Return (N, S) how far each term reaches along a direction of the complex plane, at unit RMS."""
+    scores = (terms * np.conj(along)).real
+    scores -= scores.mean(axis=1, keepdims=True)
+    return scores / (np.sqrt(np.mean(scores**2)) + 1e-300)

@@ -1,7 +1,7 @@
-"""Find a panel's main wave from amplitudes alone, when no reading's phase is known yet.
+"""Refine the scan's likeliest waves off its grid, and say how well each explains the amplitudes.
 
-A scan regresses the powers on those of every wave on a grid of slopes and curvatures. The best few
-hundred are then fitted to the amplitudes together, and halved after every step or two.
+They are fitted together by Gauss-Newton steps, each with a direct path of its own, and the worse half is
+dropped after every step or two (successive halving).
 """
 
 from dataclasses import dataclass
@@ -10,18 +10,24 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from irsctl.search.adaptive.aperture import Aperture
+from irsctl.search.adaptive.beam_scan import BeamScan
+from irsctl_calibration.fit.parameters import Elements, Parameters
+from irsctl_calibration.fit.readings import Readings
+from irsctl_calibration.fit.state import FitState, Variances
 from irsctl_units.arrays import Complexes, Reals
 
-_SLOPES_KEPT = 96
+_STARTS = 96  # waves taken from the scan; more find the wave a reading or two sooner, and take longer
+_SURVIVORS = (96, 48, 24, 24, 16, 16)  # after each step
 _OCCAM = 12.0  # log odds that the best of all the waves scanned gains by chance
-_BEYOND_DOUBT = 25.0  # log odds
-_AIMED = 4.0  # a wave's field, in units of what a random pattern gives it
-_SURVIVORS = (128, 64, 32, 32, 16, 16)
+_BEYOND_DOUBT = 25.0  # log odds at which a wave needs no test, as in a log that never aimed at it
+_AIMED = 4.0  # a wave's field under a pattern that tests it, in units of what a random pattern gives it
+_ECHO_SHARE = 0.15  # of a wave's power, that echoes and diffuse scattering are at first taken to add
+_REFINED = 5  # coefficients: the slopes and curvatures
 
 
 @dataclass(frozen=True, eq=False)
 class LosCandidate:
-    """A wave that may explain the readings: amplitude = |offset + strength * sum(swings * wave)|."""
+    """A wave that may explain the readings: amplitude = |offset + strength * sum(reflections * wave)|."""
 
     aperture: Aperture
     coefficients: Reals
@@ -33,118 +39,112 @@ class LosCandidate:
 
     @property
     def gains(self) -> Complexes:
-        return np.asarray(self.strength * np.exp(1j * self.aperture.phases @ self.coefficients), complex)
+        return np.asarray(self.strength * np.exp(self.aperture.shapes @ self.coefficients), complex)
+
+    def start(self, elements: Elements, readings: Readings) -> FitState:
+        """Return a state of the link fit that holds this wave. Misfit that is not noise counts as diffuse."""
+        noise = max(min(readings.repeat_variance, self.misfit), 0.1 * self.misfit, 1e-6)
+        diffuse = _ECHO_SHARE * self.strength**2 + _REST * max(self.misfit - 2 * noise, 0) / len(self.aperture.window)
+
+        def turned(turn: complex) -> Parameters:
+            wave = self.aperture.wave(self.coefficients, turn * self.strength)
+            return Parameters.start(elements, turn * self.offset).with_wave(*wave).changed(floor=noise)
+
+        parameters = turned(1 + 0j)
+        if readings.coherent:
+            parameters = turned(np.exp(1j * np.angle(np.vdot(parameters.field(readings.states), readings.values))))
+        variances = Variances(np.full(len(elements.sizes), diffuse + 1e-12), noise)
+        return FitState.start(parameters, variances, len(readings.values), max(self.misfit - noise, 0.1 * noise))
+_REST=1.0
 
 
-def find_leads(aperture: Aperture, swings: Complexes, amplitudes: Reals) -> list[LosCandidate]:
-    """Distinct leads, best first, for (M, window) swings and (M,) amplitudes of about 1."""
-    size = np.sqrt(np.mean(np.sum(np.abs(swings) ** 2, axis=1))) + 1e-30
-    swings = (swings / size).astype(np.complex64)
-    whiten = _whitener(swings)
-    trials = _scan(aperture, swings, amplitudes**2, whiten)
-    deviation = np.concatenate([[1, 1, 1], aperture.phase_deviation[:5]])
+def find_candidates(scan: BeamScan, readings: Readings) -> list[LosCandidate]:
+    """Return distinct waves that may explain the readings, the likeliest first."""
+    aperture, reflections, amplitudes = scan.aperture, scan.reflections(readings), np.abs(readings.values)
+    size = np.sqrt(np.mean(np.sum(np.abs(reflections) ** 2, axis=1))) + 1e-30
+    trials = _Trials(aperture, (reflections / size).astype(np.complex64), readings)
+    trials.start(*scan.likeliest(_STARTS if len(amplitudes) <= 64 else _STARTS // 4))
     for count in _SURVIVORS:
-        trials, misfits = _improve(aperture, swings, amplitudes, whiten, trials, deviation, count)
-    flat = _without_mean(whiten) @ amplitudes
-    freedom = len(amplitudes) - 3
-    log_odds = freedom / 2 * np.log((flat @ flat + 1e-12) / (misfits + 1e-12)) - _OCCAM
-    leads: list[LosCandidate] = []
-    for trial, misfit, odds in zip(trials, misfits, log_odds, strict=True):
-        coefficients = np.zeros(aperture.phases.shape[1])
-        coefficients[:5] = trial[3:]
-        if all(np.abs(coefficients - lead.coefficients)[:2].max() > 1 for lead in leads):
-            aim = np.abs(swings @ np.exp(1j * aperture.phases[aperture.window] @ coefficients)).max()
-            tested = bool(aim > min(_AIMED, 0.4 * np.sqrt(swings.shape[1])) or odds > _BEYOND_DOUBT)
-            offset, strength = complex(*trial[:2]), trial[2] / size
-            leads.append(
-                LosCandidate(aperture, coefficients, offset, strength, misfit / freedom, odds, tested)
-            )
-    return leads
+        trials.improve(count)
+    constant = trials.whiten.sum(axis=1)
+    flat = trials.whiten @ amplitudes
+    flat -= constant * (constant @ flat) / (constant @ constant)
+    freedom = max(len(amplitudes) - 3, 1)
+    log_odds = freedom / 2 * np.log((flat @ flat + 1e-12) / (trials.squares + 1e-12)) + trials.log_prior - _OCCAM
+    aimed = np.abs(trials.waves() @ trials.reflections.T).max(axis=1) > min(_AIMED, 0.4 * len(aperture.window) ** 0.5)
+    found: list[LosCandidate] = []
+    for index in np.argsort(-log_odds, kind="stable"):
+        coefficients, (x, y, strength) = trials.coefficients[index], trials.levels[index]
+        if all(np.abs(coefficients - other.coefficients)[:2].max() > 1 for other in found):
+            misfit, odds = float(trials.squares[index]) / freedom, float(log_odds[index])
+            tested = bool(aimed[index] or odds > _BEYOND_DOUBT)
+            found.append(LosCandidate(aperture, coefficients, complex(x, y), strength / size, misfit, odds, tested))
+    return found
 
 
-def _whitener(swings: Complexes) -> Reals:
-    """(M, M) undoes the likeness that similar patterns have in any room."""
-    likeness = swings @ swings.conj().T
-    covariance = 0.5 * np.abs(likeness) ** 2 + 0.3 * likeness.real + 0.2 * np.eye(len(swings))
-    return solve_triangular(
-        np.linalg.cholesky(covariance), np.eye(len(swings)), lower=True, check_finite=False
-    )
+class _Trials:
+    """K waves that are being fitted to the same M amplitudes."""
 
+    def __init__(self, aperture: Aperture, reflections: Complexes, readings: Readings) -> None:
+        self.reflections, self._readings = reflections, readings
+        self._amplitudes = np.abs(readings.values)
+        shapes = aperture.shapes[aperture.window]
+        self._phases, self._tapers = shapes.imag.T.astype(np.float32), shapes.real.T.astype(np.float32)
+        turned = 1j * self._phases[:_REFINED, None, :] * reflections
+        self._with_derivatives = np.concatenate([reflections[None], turned]).reshape(-1, len(shapes)).T
+        self._deviation = np.concatenate([[1, 1, 1], 1.25 * np.array(aperture.window_shape), np.full(3, 1.0)])
+        # Similar patterns read alike in any room, but for the noise. This undoes that correlation.
+        likeness, white = reflections @ reflections.conj().T, 0.2 + 0.7 * readings.noise_chance
+        covariance = (1 - white) * (0.62 * np.abs(likeness) ** 2 + 0.38 * likeness.real)
+        identity = np.eye(len(likeness))
+        factor = np.linalg.cholesky(covariance + white * identity)
+        self.whiten = solve_triangular(factor, identity, lower=True, check_finite=False)
 
-def _without_mean(whiten: Reals) -> Reals:
-    constant = whiten.sum(axis=1)
-    return whiten - np.outer(constant, constant @ whiten) / (constant @ constant)
+    def waves(self) -> Complexes:
+        """Return the (K, window) waves."""
+        coefficients = self.coefficients.astype(np.float32)
+        angles, sizes = coefficients @ self._phases, np.exp(coefficients @ self._tapers)
+        waves = np.empty(angles.shape, np.complex64)
+        waves.real, waves.imag = sizes * np.cos(angles), sizes * np.sin(angles)
+        return waves
 
+    def start(self, coefficients: Reals, log_prior: Reals) -> None:
+        """Begin each wave twice: stronger than the direct path, and weaker."""
+        self.coefficients = coefficients
+        fields, powers = self.waves() @ self.reflections.T, self._amplitudes**2
+        # power = |offset|^2 + strength^2 |field|^2 + 2 Re(conj(offset) strength field), and the last term's
+        # regression gives the product of offset and strength. Strong readings vary more, as in any fading.
+        weights = 1 / (powers + powers.mean() + 1e-30)
+        fields = fields - (fields @ weights)[:, None] / weights.sum()
+        product = fields @ (weights * powers) / (np.abs(fields) ** 2 @ weights + 1e-20)
+        total = np.median(powers) / 0.8 + 1e-12
+        size = np.clip(np.abs(product), 1e-3 * total, 0.45 * total)
+        large = np.sqrt(total / 2 + np.sqrt(total**2 / 4 - size**2))
+        offset = np.concatenate([large, size / large]) * np.tile(np.exp(1j * np.angle(product)), 2)
+        self.levels = np.column_stack([offset.real, offset.imag, np.concatenate([size / large, large])])
+        self.coefficients, self.log_prior = np.tile(coefficients, (2, 1)), np.tile(_PRIOR * log_prior, 2)
 
-def _scan(aperture: Aperture, swings: Complexes, powers: Reals, whiten: Reals) -> Reals:
-    """(K, 8) starts: offset (two parts), strength, slopes and curvatures."""
-    shape, phases = aperture.window_shape, aperture.phases[aperture.window]
-    chirps = np.exp(1j * aperture.curvatures @ phases.T).astype(np.complex64)
-    # Strong readings vary more, as in any fading.
-    project = _without_mean(whiten / np.sqrt(powers + powers.mean())).astype(np.float32)
-    target = project @ powers.astype(np.float32)
-    merits, products = [], []
-    for chirp in chirps:
-        fields = aperture.spectrum(swings * chirp, shape)
-        squares = project @ (fields.real**2 + fields.imag**2)
-        linear = (project @ fields.view(np.float32)).view(np.complex64)
-        # power = |offset|^2 + strength^2 |field|^2 + 2 Re(conj(offset) strength field); the two varying
-        # terms are nearly uncorrelated, so each is regressed by itself.
-        along = (target @ linear.view(np.float32)).view(np.complex64)
-        norms = (
-            np.einsum("mh,mh->h", linear.view(np.float32), linear.view(np.float32)).reshape(-1, 2).sum(axis=1)
-            + 1e-20
-        )
-        square_merit = np.maximum(target @ squares, 0) ** 2 / (
-            np.einsum("mh,mh->h", squares, squares) + 1e-20
-        )
-        merits.append(square_merit + 2 * np.abs(along) ** 2 / norms)
-        products.append(along / norms)
-    # Each slope keeps only its best curvature, so that one broad peak cannot fill the list.
-    merit = np.array(merits)
-    slope = np.argsort(-merit.max(axis=0), kind="stable")[:_SLOPES_KEPT]
-    curvature = merit.argmax(axis=0)[slope]
-    coefficients = aperture.slopes(shape)[slope] + aperture.curvatures[curvature]
-    corner = np.exp(1j * coefficients[:, :2] @ phases[0, :2])  # the FFT counts phase from the corner
-    product = np.array(products)[curvature, slope] * corner  # offset * strength
-    # Their product and the sum of their squares leave open which of the two is the larger.
-    total = np.median(powers) / 0.8
-    size = np.clip(np.abs(product), 1e-3 * total, 0.45 * total)
-    large = np.sqrt(total / 2 + np.sqrt(total**2 / 4 - size**2))
-    offset = np.concatenate([large, size / large]) * np.tile(np.exp(1j * np.angle(product)), 2)
-    strength = np.concatenate([size / large, large])
-    return np.column_stack([offset.real, offset.imag, strength, np.tile(coefficients[:, :5], (2, 1))])
-
-
-def _improve(
-    aperture: Aperture,
-    swings: Complexes,
-    amplitudes: Reals,
-    whiten: Reals,
-    trials: Reals,
-    deviation: Reals,
-    count: int,
-) -> tuple[Reals, Reals]:
-    """One Gauss-Newton step for all (K, 8) trials; returns the best `count` and their sums of squares."""
-    phases = aperture.phases[aperture.window, :5].astype(np.float32)
-    angles = trials[:, 3:].astype(np.float32) @ phases.T
-    waves = np.cos(angles) + 1j * np.sin(angles)
-    weighted = np.concatenate([swings[None], 1j * phases.T[:, None, :] * swings])
-    sums = (waves @ weighted.reshape(-1, swings.shape[1]).T).reshape(len(trials), 6, -1)
-    strength = trials[:, 2, None]
-    fields = (trials[:, 0] + 1j * trials[:, 1])[:, None] + strength * sums[:, 0]
-    sizes = np.sqrt(np.abs(fields) ** 2 + 0.08 * strength**2 + 1e-12)  # echoes fill a wave's nulls
-    turn = (fields.conj() / sizes)[:, None]
-    slopes = np.concatenate([turn.real, -turn.imag, (turn * sums).real], axis=1)
-    slopes[:, 3:] *= strength[:, None]
-    slopes = (slopes.reshape(-1, len(whiten)) @ whiten.T).reshape(slopes.shape)
-    errors = (amplitudes - sizes) @ whiten.T
-    squares = np.sum(errors**2, axis=1)
-    precision = (squares / len(amplitudes) + 1e-9)[:, None] / deviation**2
-    precision[:, 5:] *= 3
-    normal = slopes @ slopes.transpose(0, 2, 1) + precision[:, None] * np.eye(8)
-    gradient = np.einsum("kpm,km->kp", slopes, errors)
-    change = np.linalg.solve(normal, gradient[..., None])[..., 0]
-    squares -= np.sum(change * gradient, axis=1) * 0.7
-    best = np.argsort(squares, kind="stable")[:count]
-    return (trials + change)[best], squares[best]
+    def improve(self, count: int) -> None:
+        """Take one Gauss-Newton step with every wave, and keep the best `count`."""
+        readings, rows = self._readings, len(self._amplitudes)
+        sums = (self.waves() @ self._with_derivatives).reshape(-1, 1 + _REFINED, rows)
+        strength = self.levels[:, 2, None]
+        fields = (self.levels[:, 0] + 1j * self.levels[:, 1])[:, None] + strength * sums[:, 0]
+        # Echoes and noise fill a wave's nulls.
+        sizes = np.sqrt(np.abs(fields) ** 2 + 0.08 * strength**2 + readings.noise_floor + 1e-12)
+        turn = (fields.conj() / sizes * (sizes > readings.cutoff))[:, None]
+        jacobian = np.concatenate([turn.real, -turn.imag, (turn * sums).real], axis=1)
+        jacobian[:, 3:] *= strength[:, None]
+        jacobian = (jacobian.reshape(-1, rows) @ self.whiten.T).reshape(jacobian.shape)
+        errors = (self._amplitudes - np.maximum(sizes, readings.cutoff)) @ self.whiten.T
+        squares = np.sum(errors**2, axis=1)
+        precision = (squares / rows + 1e-9)[:, None] / self._deviation**2
+        normal = jacobian @ jacobian.transpose(0, 2, 1) + precision[:, None] * np.eye(len(self._deviation))
+        gradient = np.einsum("kpm,km->kp", jacobian, errors)
+        change = np.linalg.solve(normal, gradient[..., None])[..., 0]
+        squares -= 0.7 * np.sum(change * gradient, axis=1)  # a step gains somewhat less than it promises
+        self.coefficients[:, :_REFINED] += change[:, 3:]
+        best = np.argsort(rows / 2 * np.log(squares + 1e-12) - self.log_prior, kind="stable")[:count]
+        self.levels, self.coefficients = (self.levels + change[:, :3])[best], self.coefficients[best]
+        self.squares, self.log_prior = squares[best], self.log_prior[best]
+_PRIOR=0.7
