@@ -133,5 +133,9 @@ def bounded(readings: Readings, random: int) -> Readings:
     # Twice the repeats' variance leaves room for the error of so few.
     measured = readings.repeats.shape[1] >= FEWEST_REPEATS
     noise = 2 * readings.repeat_variance + (_MODEL_ERROR if measured else _UNMEASURED_NOISE) * power
-    least = 0.8 * max(surface_power(readings.values[:random]) - 3 * readings.repeat_variance, 0) if random else 0.0
+    least = (
+        0.8 * max(surface_power(readings.values[:random]) - 3 * readings.repeat_variance, 0)
+        if random
+        else 0.0
+    )
     return replace(readings, most_noise=float(noise), most_jitter=_MOST_JITTER, least_surface_power=least)

@@ -148,7 +148,9 @@ class Aperture:
     @cached_property
     def _orders(self) -> NDArray[np.intp]:
         """(P, 2) powers of the monomials that matter across the room or, on a whole panel, for a feed."""
-        orders = np.array([(degree - across, across) for degree in range(1, 6) for across in range(degree + 1)])
+        orders = np.array(
+            [(degree - across, across) for degree in range(1, 6) for across in range(degree + 1)]
+        )
         degree, reach = orders.sum(axis=1), np.prod(np.abs(self.positions).max(axis=0) ** orders, axis=1)
         for_feed = (degree <= 4) & (self._spherical(orders, self.side / 2) * reach > 0.5)
         across_room = self._spherical(orders, self._typical_distance) * reach > 0.5

@@ -12,13 +12,14 @@ from irsctl.search.adaptive.finish import polish, repeatability, verify, verify_
 from irsctl.search.adaptive.nulls import trim_nulls
 from irsctl.search.baselines.methods import BASELINES, Baseline
 from irsctl.search.budget import ReadingLog, powers
+from irsctl.search.bursts.learn import burst_beam, bursts_by_default, check_bursts
 from irsctl.search.objective import DEEP_NULL, Objective, Solver, check_goal
 from irsctl.search.protocol import Beam, Goal, Observation, Rig, Search
 from irsctl_calibration.model.link import LinkModel
 from irsctl_units.arrays import Reals, States
 from irsctl_units.decibels import power_to_db
 
-METHODS: tuple[str, ...] = ("auto", *BASELINES)
+METHODS: tuple[str, ...] = ("auto", "burst", *BASELINES)
 
 _SPENT = "the budget is spent"
 _LITTLE_LEFT = "little is left to gain"
@@ -27,7 +28,6 @@ _NULL_WEIGHT = 0.5  # in the probes, against a target's 1
 _AMPLE = 3.5  # readings per element
 _SWEPT_SHARE = 0.72  # of a budget; the last round of sweeps runs on past it
 _ROUGH_MODEL_DB = 1.0
-_WEAK_DB = 1.0
 _MISFIT_NOTE = (
     "The link model does not explain the readings as closely as they repeat (coupling between elements, "
     "wrong wiring, or a room that moves?), so the pattern was polished by measurement alone."
@@ -51,10 +51,13 @@ def find_beam(
         raise ValueError(f"There is no method {method!r}; choose from {', '.join(METHODS)}.")
     check_goal(rig, goal)
     log = ReadingLog(rig, budget)
-    if method != "auto":
+    if method in BASELINES:
         return _by_baseline(log, goal, BASELINES[method], rng)
     explorer = Explorer(log, goal.targets + goal.nulls, rng)
-    return _from_saved(explorer, goal, known) if known else _afresh(explorer, goal)
+    if method == "burst":
+        check_bursts(rig, budget)
+        return _from_bursts(explorer, goal, insist=True)
+    return _from_saved(explorer, goal, known) if known else _unaided(explorer, goal)
 
 
 def _open(log: ReadingLog, rng: np.random.Generator, random: float) -> Search[None]:
@@ -88,10 +91,10 @@ def _random_mean(log: ReadingLog, links: Sequence[LinkModel]) -> Reals:
 
 
 def _by_baseline(log: ReadingLog, goal: Goal, baseline: Baseline, rng: np.random.Generator) -> Search[Beam]:
-    yield from _open(log, rng, np.clip(log.budget // 16 if log.budget < inf else 32, 3, 32))
+    yield from _open(log, rng, np.clip(log.budget // 8 if log.budget < inf else 32, 6, 32))
     mean = np.nan_to_num(_random_mean(log, ()), nan=1.0)
     objective = Objective(goal, mean, DEEP_NULL * mean)
-    times = 1 if log.budget < 128 else 3
+    times = 1 + (log.budget >= 24) + (log.budget >= 128)
     budget = None if log.budget == inf else int(log.left - times)
     search = baseline(log.rig, lambda seen: float(objective.score(powers([seen]))[0]), budget, rng)
     seen: Observation | None = None
@@ -121,8 +124,23 @@ def _from_saved(explorer: Explorer, goal: Goal, known: Sequence[LinkModel]) -> S
             beam = _outcome(log, states, power, "the saved model was confirmed", known)
             return replace(beam, reused=True, left_db=left_db)
         why_not = "The saved model no longer matches the readings"
-    beam = yield from _afresh(explorer, goal)
+    beam = yield from _unaided(explorer, goal)
     return replace(beam, notes=(f"{why_not}, so the link was learned afresh.", *beam.notes))
+
+
+def _unaided(explorer: Explorer, goal: Goal) -> Search[Beam]:
+    return _from_bursts(explorer, goal) if bursts_by_default(explorer.log) else _afresh(explorer, goal)
+
+
+def _from_bursts(explorer: Explorer, goal: Goal, insist: bool = False) -> Search[Beam]:
+    """Return the verified beam from bursts, or from ordinary readings if the bursts are not borne out."""
+    found = yield from burst_beam(explorer.log, goal, explorer.rng, insist)
+    if found.states is None:
+        beam = yield from _afresh(explorer, goal)
+        return replace(beam, notes=(*found.notes, *beam.notes))
+    states, power = yield from verify(explorer.log, found.states, 2)
+    beam = _outcome(explorer.log, states, power, "the channel was read from a burst", found.links)
+    return replace(beam, left_db=found.left_db, notes=(*found.notes, *_null_notes(goal, power, found.links)))
 
 
 def _afresh(explorer: Explorer, goal: Goal) -> Search[Beam]:
@@ -146,7 +164,7 @@ def _afresh(explorer: Explorer, goal: Goal) -> Search[Beam]:
     uncertainty = _score_uncertainty(objective, links, favourites[0])
     states, power = yield from verify_best(log, objective, favourites, times, uncertainty)
     beam = _outcome(log, states, power, reason, links)
-    notes = _weak_notes(goal, beam) or [_MISFIT_NOTE] * bool(repeats) + _null_notes(goal, power, links)
+    notes = [_MISFIT_NOTE] * bool(repeats) + _null_notes(goal, power, links)
     return replace(beam, left_db=None if repeats else _left_db(explorer, goal), notes=tuple(notes))
 
 
@@ -225,16 +243,6 @@ def _score_uncertainty(objective: Objective, links: Sequence[LinkModel], states:
     noise = np.sqrt([link.noise_power / 2 for link in links])
     clean, noisy = objective.score(np.array([fields, fields + noise]) ** 2)
     return float(abs(np.log((noisy + 1e-300) / (clean + 1e-300))))
-
-
-def _weak_notes(goal: Goal, beam: Beam) -> list[str]:
-    gains_db = (beam.power_db - beam.random_mean_db)[list(goal.targets)]
-    if not goal.targets or not gains_db.max() < _WEAK_DB:
-        return []
-    return [
-        "The best pattern reads hardly more than random ones. Check that the surface is powered and faces "
-        "both antennas, and that the direct path does not drown it."
-    ]
 
 
 def _null_notes(goal: Goal, power: Reals, links: Sequence[LinkModel]) -> list[str]:

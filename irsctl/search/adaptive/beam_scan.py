@@ -155,7 +155,9 @@ class BeamScan:
         damping = np.sqrt(1 + self._summed_share / 3 * gain)
         x /= damping
         y /= damping
-        for total, (one, other) in zip(self._linear[2:], ((root, x), (root, y), (x, x), (y, y), (x, y)), strict=True):
+        for total, (one, other) in zip(
+            self._linear[2:], ((root, x), (root, y), (x, x), (y, y), (x, y)), strict=True
+        ):
             total += one * other
         self._linear[0] += x
         self._linear[1] += y
@@ -183,7 +185,9 @@ class BeamScan:
         for_wave = peak + (count - 1) / 2 * np.log(scatter + padding) + np.log(by_level.sum())
         self.no_wave = float(1 / (1 + (1 / _NO_WAVE - 1) * np.exp(min(for_wave, 50))))
         self.level_chances = by_level / by_level.sum()
-        self._set_posterior(np.tensordot(level_prior.astype(np.float32), odds, 1) * self._front_prior[:, None])
+        self._set_posterior(
+            np.tensordot(level_prior.astype(np.float32), odds, 1) * self._front_prior[:, None]
+        )
 
     def _direct_log_odds(self, roots: Reals, scatter: float) -> _Grid:
         """Return the log odds that each wave gains if, by an even chance, it beats with a direct path."""

@@ -33,8 +33,12 @@ class Echoes:
         best = int(self.log_odds.argmax())
         if self.log_odds[best] < _MARGIN + 2 * (self.main is None):
             return None
-        size = np.abs(self.waves[best]).max() / np.exp((self.aperture.shapes @ self.coefficients[best]).real.max())
-        wave, values = self.aperture.wave(self.coefficients[best], size * self.amplitudes[best], like=self.main)
+        size = np.abs(self.waves[best]).max() / np.exp(
+            (self.aperture.shapes @ self.coefficients[best]).real.max()
+        )
+        wave, values = self.aperture.wave(
+            self.coefficients[best], size * self.amplitudes[best], like=self.main
+        )
         grown = fit.parameters.with_wave(wave, values)
         grown.diffuse_gains[wave.span] -= wave.gains(values)  # the gains stay, for the next step to share out
         return replace(fit.state, parameters=grown)
@@ -45,9 +49,11 @@ class Echoes:
         chances = odds / (1 + odds.sum()) if _NORM else odds / odds.sum()
         phases = np.angle(self.amplitudes) + rng.normal(scale=_PHASE, size=len(odds))
         return _PROBE * (np.sqrt(chances) * np.exp(1j * phases)) @ self.waves
-_DISCOUNT=1.0
-_NORM=1
-_PHASE=0.8
+
+
+_DISCOUNT = 1.0
+_NORM = 1
+_PHASE = 0.8
 
 
 def find_echoes(fit: Fit, aperture: Aperture) -> Echoes | None:
@@ -87,7 +93,9 @@ def _shortlist(fit: Fit, aperture: Aperture, fronts: Reals) -> Reals:
     """Return the (K, C) coefficients of the waves that correlate best with the residuals."""
     linear = fit.linear
     weights = (fit.residuals * linear.direction.conj()).reshape(len(linear.reflections), -1).sum(axis=1)
-    back = weights @ linear.reflections[:, aperture.span] * (fit.parameters.elements.weight[aperture.span] > 0)
+    back = (
+        weights @ linear.reflections[:, aperture.span] * (fit.parameters.elements.weight[aperture.span] > 0)
+    )
     sums = np.abs(aperture.spectrum(back * np.exp(1j * fronts @ aperture.shapes.imag.T), aperture.shape))
     slope = np.argsort(-sums.max(axis=0), kind="stable")[:_SHORTLIST]
     return aperture.slopes(aperture.shape)[slope] + fronts[sums.argmax(axis=0)[slope]]

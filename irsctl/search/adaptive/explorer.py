@@ -18,10 +18,10 @@ _WINDOW_READINGS = 72  # spent on a large panel's window before giving up on a w
 _GROWTH_READINGS = 200
 _ROUNDS_PER_DOUBLING = (8.0, 5.0)  # with beams alone, and with sweeps, whose fits cost more
 _REPEATS_AT, _REPEATS = 48, 4  # they show the noise long before the fit can
-_QUIET=0.02
-_SCAN_ROUND=4
-_FIRST_SCAN=10
-_SCAN_REPEATS=(12,20,28,36,48,64)
+_QUIET = 0.02
+_SCAN_ROUND = 4
+_FIRST_SCAN = 10
+_SCAN_REPEATS = (12, 20, 28, 36, 48, 64)
 _REDRAWN = (0.06, 0.01)  # share of a pattern that is random: at first, and once the fit is mature
 _SWEEP_REDRAWN = 0.1
 _ALL_PATTERNS = 64  # a panel with no more patterns than this tries each in turn
@@ -80,7 +80,9 @@ class Explorer:
         """
         growth = 2 ** (1 / _ROUNDS_PER_DOUBLING[bool(sweeps)]) - 1
         scanning = self.scanning
-        size = max(2, min(self.count * growth, _SCAN_ROUND) if scanning else self.count * growth, len(self._untried))
+        size = max(
+            2, min(self.count * growth, _SCAN_ROUND) if scanning else self.count * growth, len(self._untried)
+        )
         if scanning and self.count < _FIRST_SCAN:
             size = _FIRST_SCAN - self.count
         maturity = min(learner.maturity for learner in self.learners.values())
@@ -129,7 +131,10 @@ class Explorer:
             return
         if self.scanning:
             if self._repeats < len(_SCAN_REPEATS) and self.count >= _SCAN_REPEATS[self._repeats]:
-                states, amplitudes = readings[0].states, np.abs(readings[self._repeats % len(readings)].values)
+                states, amplitudes = (
+                    readings[0].states,
+                    np.abs(readings[self._repeats % len(readings)].values),
+                )
                 alike = (states[:, None] == states).all(axis=2).sum(axis=1)
                 self._repeats += 1
                 yield from self.log.measure(states[np.argmax(amplitudes * (alike == 1))], "check")

@@ -142,7 +142,9 @@ class Learner:
         offsets, gains = self.fit.deviations(self.rng, draws)
         offsets, gains = offsets + parameters.offset, gains + parameters.gains
         best = [_strongest(o, g[:, None] * parameters.table) for o, g in zip(offsets, gains, strict=True)]
-        return float(amplitude_to_db(np.abs(best).mean()) - amplitude_to_db(np.abs(offsets + gains @ chosen).mean()))
+        return float(
+            amplitude_to_db(np.abs(best).mean()) - amplitude_to_db(np.abs(offsets + gains @ chosen).mean())
+        )
 
     def link(self) -> LinkModel:
         assert self.fit is not None
@@ -186,7 +188,9 @@ class Learner:
         over = self.fit is None and (insist or not self._worth_scanning(readings))
         # Refining is for a scan that has something to go on.
         scans = [scan for scan in self.scans if over or readings.noise_chance < 0.8 or scan.certainty > 0.3]
-        found = [one for scan in scans for one in find_candidates(scan, readings)] if count >= _FIRST_CAND else []
+        found = (
+            [one for scan in scans for one in find_candidates(scan, readings)] if count >= _FIRST_CAND else []
+        )
         self._candidates = sorted(found, key=lambda candidate: -candidate.log_odds)
         if over:
             self.fit = refine(start_from_strongest(self.elements, readings, self.rng), readings, self.rng, 3)
@@ -205,7 +209,12 @@ class Learner:
             return False
         return any(
             scan.no_wave < _GIVE_UP
-            and count < (_NOISY_SCAN * len(scan.aperture.window) if noisy else min(_QUIET_SCAN, len(scan.aperture.window) / 4))
+            and count
+            < (
+                _NOISY_SCAN * len(scan.aperture.window)
+                if noisy
+                else min(_QUIET_SCAN, len(scan.aperture.window) / 4)
+            )
             for scan in self.scans
         )
 
@@ -220,7 +229,9 @@ class Learner:
         chances, gains = self._candidate_chances(), np.zeros(self.elements.size, complex)
         scores = 1e-3 * self.rng.normal(size=self._table.shape)
         for scan in self.scans if self.readings is not None else ():
-            gains[scan.aperture.span][scan.aperture.window] = (probe := scan.probe_gains()) / np.abs(probe).mean()
+            gains[scan.aperture.span][scan.aperture.window] = (probe := scan.probe_gains()) / np.abs(
+                probe
+            ).mean()
         scores += np.sqrt(max(1 - chances.sum(), 0)) * _scores(gains[:, None] * self._table, 1)
         for candidate, chance in zip(self._candidates, chances, strict=True):
             if chance > 1e-3:
@@ -263,10 +274,12 @@ class Learner:
                 echoes = find_echoes(fit, aperture)
             if echoes and echoes.main is not None and self.wave_share(aperture) > _ECHO_FROM:
                 self._echoes.append(echoes)
-_ECHO_FROM=0.1
-_FIRST_CAND=10
-_STOP_CERTAIN=1
-_GIVE_UP=0.85
+
+
+_ECHO_FROM = 0.1
+_FIRST_CAND = 10
+_STOP_CERTAIN = 1
+_GIVE_UP = 0.85
 
 
 def _strongest(offset: complex, terms: Complexes) -> complex:

@@ -44,7 +44,9 @@ class LosCandidate:
     def start(self, elements: Elements, readings: Readings) -> FitState:
         """Return a state of the link fit that holds this wave. Misfit that is not noise counts as diffuse."""
         noise = max(min(readings.repeat_variance, self.misfit), 0.1 * self.misfit, 1e-6)
-        diffuse = _ECHO_SHARE * self.strength**2 + _REST * max(self.misfit - 2 * noise, 0) / len(self.aperture.window)
+        diffuse = _ECHO_SHARE * self.strength**2 + _REST * max(self.misfit - 2 * noise, 0) / len(
+            self.aperture.window
+        )
 
         def turned(turn: complex) -> Parameters:
             wave = self.aperture.wave(self.coefficients, turn * self.strength)
@@ -52,10 +54,16 @@ class LosCandidate:
 
         parameters = turned(1 + 0j)
         if readings.coherent:
-            parameters = turned(np.exp(1j * np.angle(np.vdot(parameters.field(readings.states), readings.values))))
+            parameters = turned(
+                np.exp(1j * np.angle(np.vdot(parameters.field(readings.states), readings.values)))
+            )
         variances = Variances(np.full(len(elements.sizes), diffuse + 1e-12), noise)
-        return FitState.start(parameters, variances, len(readings.values), max(self.misfit - noise, 0.1 * noise))
-_REST=1.0
+        return FitState.start(
+            parameters, variances, len(readings.values), max(self.misfit - noise, 0.1 * noise)
+        )
+
+
+_REST = 1.0
 
 
 def find_candidates(scan: BeamScan, readings: Readings) -> list[LosCandidate]:
@@ -70,15 +78,21 @@ def find_candidates(scan: BeamScan, readings: Readings) -> list[LosCandidate]:
     flat = trials.whiten @ amplitudes
     flat -= constant * (constant @ flat) / (constant @ constant)
     freedom = max(len(amplitudes) - 3, 1)
-    log_odds = freedom / 2 * np.log((flat @ flat + 1e-12) / (trials.squares + 1e-12)) + trials.log_prior - _OCCAM
-    aimed = np.abs(trials.waves() @ trials.reflections.T).max(axis=1) > min(_AIMED, 0.4 * len(aperture.window) ** 0.5)
+    log_odds = (
+        freedom / 2 * np.log((flat @ flat + 1e-12) / (trials.squares + 1e-12)) + trials.log_prior - _OCCAM
+    )
+    aimed = np.abs(trials.waves() @ trials.reflections.T).max(axis=1) > min(
+        _AIMED, 0.4 * len(aperture.window) ** 0.5
+    )
     found: list[LosCandidate] = []
     for index in np.argsort(-log_odds, kind="stable"):
         coefficients, (x, y, strength) = trials.coefficients[index], trials.levels[index]
         if all(np.abs(coefficients - other.coefficients)[:2].max() > 1 for other in found):
             misfit, odds = float(trials.squares[index]) / freedom, float(log_odds[index])
             tested = bool(aimed[index] or odds > _BEYOND_DOUBT)
-            found.append(LosCandidate(aperture, coefficients, complex(x, y), strength / size, misfit, odds, tested))
+            found.append(
+                LosCandidate(aperture, coefficients, complex(x, y), strength / size, misfit, odds, tested)
+            )
     return found
 
 
@@ -147,4 +161,6 @@ class _Trials:
         best = np.argsort(rows / 2 * np.log(squares + 1e-12) - self.log_prior, kind="stable")[:count]
         self.levels, self.coefficients = (self.levels + change[:, :3])[best], self.coefficients[best]
         self.squares, self.log_prior = squares[best], self.log_prior[best]
-_PRIOR=0.7
+
+
+_PRIOR = 0.7

@@ -149,8 +149,3 @@ def test_a_model_of_another_room_is_noticed_and_replaced():
     beam = search(new, known=drive(learn_links(old.rig, np.random.default_rng(0)), old.observe).links)
     assert (beam.reused, "no longer matches" in beam.notes[0]) == (False, True)
     assert new.shortfall_db(beam.states) < 0.8
-
-
-def test_a_surface_without_effect_is_called_out():
-    beam = search(Scene(SMALL, 0), observe=lambda probe: Observation(probe, np.array([-50.0])))
-    assert ["is powered" in note for note in beam.notes] == [True]
