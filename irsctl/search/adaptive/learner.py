@@ -135,7 +135,7 @@ class Learner:
         return (best_pattern(parameters.offset, parameters.terms) % levels).astype(np.uint8)
 
     def left_db(self, draws: int = 8) -> float:
-        """Return the expected shortfall of the model's best pattern, over channels drawn from the posterior."""
+        """Return the expected shortfall of the best pattern, over channels drawn from the posterior."""
         assert self.fit is not None
         parameters = self.fit.parameters
         chosen = parameters.table.take(self.elements.places(self.best_states()))
@@ -225,7 +225,7 @@ class Learner:
         return odds[1:] / odds.sum()
 
     def _scan_scores(self) -> Reals:
-        """Return (N, S) scores with one beam for each candidate, as strong as it is likely, and the scan's."""
+        """Return (N, S) scores: a beam for each candidate, as strong as it is likely, and the scan's."""
         chances, gains = self._candidate_chances(), np.zeros(self.elements.size, complex)
         scores = 1e-3 * self.rng.normal(size=self._table.shape)
         for scan in self.scans if self.readings is not None else ():
