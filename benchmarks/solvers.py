@@ -1,25 +1,43 @@
-"""The solvers' speed and quality, as ratios in one run: python -m benchmarks.solvers [speed scaling swarm]"""
+"""The slot solvers' speed and rates. Times are CPU times, compared within one run.
 
+python -m benchmarks.solvers speed | scaling | stages CHANNELS | release CHANNELS OLDER_CHECKOUT
+"""
+
+import json
+import os
+import subprocess
 import sys
 import time
 import tracemalloc
+from itertools import product
+from pathlib import Path
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.textbook_ao import textbook_ao
 from irsctl.channel.fading import complex_normal
-from irsctl.sim.street import fading_street
-from irsctl.solvers.frame.fading_link import FadingLink
-from irsctl.solvers.frame.two_timescale import plan_frame
+from irsctl.solvers.batch import solve_each
 from irsctl.solvers.slot.problem import Downlink
-from irsctl.solvers.slot.sum_rate import _unit_link, maximise_rate
+from irsctl.solvers.slot.sum_rate import maximise_rate, unit_link
+from irsctl.solvers.statistics import mean_error
+from irsctl_calibration.io.channel_file import read_channels
 
 ANTENNAS, USERS = 8, 4
 
+# Runs `irsctl solve` twice in whichever checkout is on the path, and times the second run, without imports.
+_TIMED_SOLVE = """
+import sys, time
+from irsctl.cli.main import build_app
+for _ in range(2):
+    started = time.process_time()
+    build_app()(["solve", sys.argv[1], "--json"], standalone_mode=False)
+print(time.process_time() - started)
+"""
+
 
 def rayleigh(elements: int, snr_db: float, seed: int) -> Downlink:
-    """`snr_db` is of one antenna at one user, through a random pattern; the direct path is 10 dB less."""
+    """Return a link with `snr_db` between antennas through a random pattern, and 10 dB less directly."""
     rng = np.random.default_rng(seed)
     G, Hr = complex_normal(rng, (elements, ANTENNAS)), complex_normal(rng, (USERS, elements))
     Hd = complex_normal(rng, (USERS, ANTENNAS)) * np.sqrt(elements / 10)
@@ -27,22 +45,28 @@ def rayleigh(elements: int, snr_db: float, seed: int) -> Downlink:
 
 
 def speed() -> None:
-    print(f"One start of auto against textbook AO; {ANTENNAS} antennas, {USERS} users, Rayleigh channels")
-    for elements, rooms in ((256, 10), (1024, 4)):
-        for snr_db in (-20, -10, 0, 10):
-            seconds, rates = np.zeros(2), np.zeros(2)
-            for seed in range(rooms):
-                link, started = rayleigh(elements, snr_db, seed), time.process_time()
-                rates[0] += maximise_rate(link, np.random.default_rng(seed), starts=1).rate
-                between = time.process_time()
-                unit = _unit_link(link, np.ones(USERS, bool), None)
-                rates[1] += textbook_ao(unit, np.random.default_rng(seed))[-1]
-                seconds += between - started, time.process_time() - between
-            print(
-                f"N = {elements:<5} {snr_db:>3} dB: {1e3 * seconds[0] / rooms:5.1f} ms, "
-                f"{seconds[1] / seconds[0]:4.0f} times faster, rate {rates[0] / rates[1] - 1:+.2%}",
-                flush=True,
-            )
+    print(f"One start of auto against dense textbook AO and our ao; {ANTENNAS} antennas, {USERS} users")
+    methods = {
+        "auto": lambda link, rng: maximise_rate(link, rng, starts=1).rate,
+        "textbook": lambda link, rng: textbook_ao(unit_link(link, np.ones(USERS, bool), None), rng)[-1],
+        "ao": lambda link, rng: maximise_rate(link, rng, method="ao").rate,
+    }
+    for (elements, rooms), snr_db in product(((256, 6), (1024, 2)), (-20, -10, 0, 10)):
+        seconds, rates = dict.fromkeys(methods, 0.0), dict.fromkeys(methods, 0.0)
+        for seed, (name, method) in product(range(rooms), methods.items()):
+            link, started = rayleigh(elements, snr_db, seed), time.process_time()
+            rates[name] += method(link, np.random.default_rng(seed))
+            seconds[name] += time.process_time() - started
+        ratios = (
+            f"{name}: {seconds[name] / seconds['auto']:5.1f} times as long, rate {rates[name] / rates['auto'] - 1:+.2%}"
+            for name in ("textbook", "ao")
+        )
+        print(
+            f"N = {elements:<5} {snr_db:>3} dB: {1e3 * seconds['auto'] / rooms:5.1f} ms",
+            *ratios,
+            sep="; ",
+            flush=True,
+        )
 
 
 def scaling() -> None:
@@ -58,28 +82,47 @@ def scaling() -> None:
         print(f"N = {elements:<6} {1e3 * spent / iterations:.2f} ms, {peak / 1e6:.1f} MB", flush=True)
 
 
-def fading_room(seed: np.random.SeedSequence, correlation: float) -> FadingLink:
-    """Steady paths of full rank, where aligning every element to the strongest mode is not the best."""
-    rng = np.random.default_rng(seed)
-    G, Hr = complex_normal(rng, (64, 4)), complex_normal(rng, (4, 64))
-    return FadingLink.from_hops(G, Hr, kappa=0.87, correlation=correlation, noise=64.0)
+def stages(file: str) -> None:
+    print("Mean nats at the start, after the method and in the end; the last less auto's; seconds; fallbacks")
+    channels, reference = read_channels(Path(file)), None
+    cases = [("auto", {"bits": bits}) for bits in (None, 3, 2, 1)] + [("no-surface", {}), ("random", {})]
+    cases += [(m, {"as_published": p}) for m, p in product(("ao", "ucmo", "sdp"), (False, True))]
+    for method, options in cases:
+        started = time.process_time()
+        found = solve_each(channels, method, options, 0, lambda done, total: None)
+        nats = np.log(2) * np.array([(each.start_rate, each.method_rate, each.rate) for each in found])
+        reference = nats[:, 2] if reference is None else reference
+        behind = nats[:, 2] - reference
+        print(
+            f"{method:<10} {options!s:<24} {nats.mean(axis=0).round(4)} {behind.mean():+.4f} +/- {mean_error(behind):.4f}",
+            f"{time.process_time() - started:5.1f} s {sum(bool(each.fallbacks) for each in found)}",
+            flush=True,
+        )
 
 
-def swarm() -> None:
-    print("Mean rate on fresh samples, over 4 layouts, at a correlation of 0.9")
-    for scene in (fading_street, fading_room):
-        found = {}
-        for method in ("aligned", "rspso", "pso"):
-            frames = [
-                plan_frame(scene(seed, 0.9), np.random.default_rng(0), method=method)
-                for seed in np.random.SeedSequence(1).spawn(4)
-            ]
-            found[method] = np.mean([(frame.rate, frame.evaluations) for frame in frames], axis=0)
-        cells = (f"{name} {rate:.2f} ({count:,.0f} evaluations)" for name, (rate, count) in found.items())
-        print(f"{scene.__name__}:", ", ".join(cells), flush=True)
+def release(file: str, older: str) -> None:
+    print("irsctl solve in the older checkout and in this one, in turn")
+    for _ in range(3):
+        (old_s, old_nats), (new_s, new_nats) = (
+            _timed_solve(file, root) for root in (older, Path(__file__).parents[1])
+        )
+        print(
+            f"{old_s:.2f} s for {old_nats:.4f} nats; {new_s:.2f} s for {new_nats:.4f}; ratio {new_s / old_s:.2f}"
+        )
+
+
+def _timed_solve(file: str, checkout: str | Path) -> tuple[float, float]:
+    if not Path(checkout, "irsctl", "__init__.py").is_file():
+        sys.exit(f"{checkout} is not a checkout of irsctl.")
+    command, settings = [sys.executable, "-P", "-c", _TIMED_SOLVE, file], {"PYTHONPATH": str(checkout)}
+    ran = subprocess.run(command, env=os.environ | settings, capture_output=True, text=True, check=True)
+    *_, result, seconds = ran.stdout.splitlines()
+    return float(seconds), json.loads(result)["mean_rate_nats"]
 
 
 if __name__ == "__main__":
+    parts = {part.__name__: part for part in (speed, scaling, stages, release)}
+    if len(sys.argv) < 2 or sys.argv[1] not in parts:
+        sys.exit(__doc__)
     with threadpool_limits(1):
-        for part in sys.argv[1:] or ("speed", "scaling", "swarm"):
-            {"speed": speed, "scaling": scaling, "swarm": swarm}[part]()
+        parts[sys.argv[1]](*sys.argv[2:])

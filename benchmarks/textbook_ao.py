@@ -33,8 +33,8 @@ def _conjugate_gradients(matrix: Complexes, linear: Complexes, reflection: Compl
 
 
 def textbook_ao(link: UnitLink, rng: np.random.Generator) -> list[float]:
-    """The rate at the start and after each round."""
-    reflection, amplitudes = joint.starting_point(link, 0, rng)
+    """Return the rate at the start and after each round."""
+    (reflection,), (amplitudes,) = joint.starting_points(link, 1, rng)
     precoder = downlink_precoder(link.channel(reflection), amplitudes)
     history = [link.rate(reflection, precoder)]
     for _ in range(MAX_ROUNDS):

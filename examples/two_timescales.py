@@ -13,6 +13,7 @@ correlation = irsctl.jakes_correlation(doppler_hz=100, delay_s=1e-3)
 frame = irsctl.solve_two_timescale(G, Hr, Hd, kappa=0.87, correlation=correlation, noise=10, bits=2)
 
 print(f"correlation {correlation:.2f}, {frame.streams} streams; mean rates on fresh samples:")
+print(f"  at the start    {frame.start_rate:.2f} bit/s/Hz, and {frame.method_rate:.2f} after the swarm")
 for scheme, rate in frame.rates.items():
     print(f"  {scheme:<15} {rate:.2f} bit/s/Hz")
 print(frame.states.reshape(8, 8))

@@ -1,4 +1,4 @@
-"""`irsctl solve`"""
+"""`irsctl solve`: a known-channel method on the channels in a file."""
 
 from __future__ import annotations
 
@@ -27,9 +27,12 @@ def solve(
         typer.Option(
             metavar="M",
             help="auto, ao, ucmo or sdp; a baseline: zf-random, random or no-surface; "
-            "for two timescales: rspso, pso or aligned.",
+            "for two timescales: rspso, pso, sgd or aligned.",
         ),
     ] = "auto",
+    as_published: Annotated[
+        bool, typer.Option("--as-published", help="Start at random and do not polish, as a paper's baseline.")
+    ] = False,
     bits: Annotated[int | None, typer.Option(metavar="B", help="Ideal states; else any phase.")] = None,
     bench: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Use the real states of this bench's cells.")
@@ -47,8 +50,24 @@ def solve(
     scheme: Annotated[
         str | None, typer.Option(help="Two timescales: svd-zf (default), svd-zf-current, svd or perfect.")
     ] = None,
+    use: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="ROLE=ARRAY",
+            help="Which array is G, Hr, Hd, weights, power or noise, as in Hr=H, Hr=H:H "
+            "(conjugate transpose) or noise=-85dBm; may be repeated.",
+        ),
+    ] = None,
+    axes: Annotated[
+        str | None,
+        typer.Option(
+            metavar="ORDER",
+            help="realisations-first, realisations-last, sionna-cir or sionna-cfr; else told from the sizes.",
+        ),
+    ] = None,
     save: Annotated[
-        Path | None, typer.Option(metavar="OUT", help="Save reflection and precoder, as .npz or .mat.")
+        Path | None,
+        typer.Option("--save", "--out", metavar="OUT", help="Save reflection and precoder, as .npz or .mat."),
     ] = None,
     seed: Seed = 0,
 ) -> Output:
@@ -59,18 +78,17 @@ def solve(
 
     Example: irsctl solve example --bits 2 --save best.npz
     """
-    import numpy as np
     from threadpoolctl import threadpool_limits
 
     from irsctl.cli._console import progress
-    from irsctl.solvers.batch import solve_each
+    from irsctl.config.outputs import check_outputs
+    from irsctl.solvers.batch import method_notes, saved_arrays, solve_each, summarise
     from irsctl_calibration.io.array_files import check_arrays_path, save_arrays
 
     if save:
         check_arrays_path(save)
-        if save.resolve() == file.resolve():
-            raise ValueError(f"--save would overwrite the channels in {file}. Give another name.")
-    channels, started = _channels(file), time.perf_counter()
+        check_outputs(save, inputs=[file], bench=bench)
+    channels, started = _channels(file, use or [], axes), time.perf_counter()
     (count, users, elements), antennas = channels.Hr.shape, channels.G.shape[2]
     given = {
         "starts": starts,
@@ -79,38 +97,39 @@ def solve(
         "streams": streams,
         "scheme": scheme,
     }
-    options = {name: value for name, value in given.items() if value is not None}
-    cell = _cell(bench, elements) if bench else None
+    options: dict[str, object] = {name: value for name, value in given.items() if value is not None}
+    options |= {"as_published": as_published, "bits": bits, "cell": _cell(bench, elements) if bench else None}
     with progress("channels") as update, threadpool_limits(1):
-        arrays = solve_each(channels, method, options | {"bits": bits, "cell": cell}, seed, update)
+        solutions = solve_each(channels, method, options, seed, update)
     if save:
-        save_arrays(save, arrays)
-    rates = arrays["rate"]
-    data: dict[str, Any] = {
-        "mean_rate": rates.mean(),
-        "mean_rate_nats": rates.mean() * np.log(2),
-        "rates": rates,
+        save_arrays(save, saved_arrays(solutions))
+    data = summarise(solutions) | {
         "method": method,
+        "as_published": as_published,
         "realisations": count,
         "users": users,
         "antennas": antennas,
         "elements": elements,
         "time_s": time.perf_counter() - started,
         "save": save,
-        "notes": channels.notes,
+        "notes": [*channels.notes, *method_notes(channels, method, as_published, solutions)],
     }
-    return Output(data, _shown(data))
+    return Output(data, _shown(data, fading=kappa is not None))
 
 
-def _channels(file: Path) -> Channels:
+def _channels(file: Path, use: list[str], axes: str | None) -> Channels:
     from irsctl.sim.street import example_channels
     from irsctl_calibration.io.channel_file import read_channels
 
-    return example_channels() if str(file) == _EXAMPLE and not file.is_file() else read_channels(file)
+    if str(file) != _EXAMPLE or file.is_file():
+        return read_channels(file, use, axes)
+    if use or axes:
+        raise ValueError("--use and --axes describe a file of your own. Leave them out with the example.")
+    return example_channels()
 
 
 def _cell(bench: Path, elements: int) -> Complexes:
-    """(S,) if the bench has one surface; else (N, S), and the bench must match the channels."""
+    """Return the bench's states: (S,) for one surface, or else (N, S), where N must match the channels."""
     from irsctl.config.file import load_bench
     from irsctl.search.protocol import Rig
 
@@ -124,12 +143,20 @@ def _cell(bench: Path, elements: int) -> Complexes:
     return rig.reflection
 
 
-def _shown(data: dict[str, Any]) -> list[str]:
+def _shown(data: dict[str, Any], fading: bool) -> list[str]:
     from irsctl.cli._summaries import notes
+    from irsctl_units.wording import with_error
 
+    rate = with_error(data["mean_rate"], data["mean_rate_error"], "bit/s/Hz", digits=4)
+    name = data["method"] + " as published" * data["as_published"]
     return [
-        "Mean weighted sum-rate: {mean_rate:.4f} bit/s/Hz ({mean_rate_nats:.4f} nats)".format_map(data),
+        f"Mean {'rate' if fading else 'weighted sum-rate'}: {rate} ({data['mean_rate_nats']:.4f} nats)",
+        f"At the start {data['start_rate']:.4f}, after {name} {data['method_rate']:.4f}, "
+        + ("with no polish" if data["method_rate"] == data["mean_rate"] else "then polished"),
         "{method}, {time_s:.1f} s; R={realisations}, K={users}, Nt={antennas}, N={elements}".format_map(data),
+        "The rates are computed for these channels, not measured."
+        + " The error is a 95% interval." * (data["mean_rate_error"] is not None),
+        *(f"Fallback: {fallback}" for fallback in data["fallbacks"]),
         *notes(data),
         *([f"Saved in {data['save']}"] if data["save"] else []),
     ]

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from irsctl.cli._command import Output
 from irsctl.cli._options import Seed
 from irsctl.studies.catalog import STUDIES, load_study
+from irsctl_units.wording import counted
 
 if TYPE_CHECKING:
     from rich.table import Table
@@ -17,7 +18,7 @@ if TYPE_CHECKING:
     from irsctl.studies.results import Results
     from irsctl.studies.study import Panel
 
-_MOST_COLUMNS = 8
+_MOST_COLUMNS = 7
 
 
 def study(
@@ -49,26 +50,31 @@ def study(
     chosen = load_study(name)
 
     from irsctl.cli._console import progress
+    from irsctl.config.outputs import mark_written
     from irsctl.plots.style import save_figure
     from irsctl.studies.figure import draw
     from irsctl.studies.results import run_study
 
-    figure = _figure_path(name, out)
-    table = figure.with_suffix(".csv")
+    figure, table = _output_paths(name, out)
     with progress(f"{name} trials") as update:
         results = run_study(chosen, trials=trials, seed=seed, jobs=jobs, scheduler=scheduler, progress=update)
     results.save_csv(table)
     save_figure(draw(results), figure)
+    mark_written(figure, table)
     data = {"study": name, "trials": results.trials, "seed": seed, "figure": figure, "csv": table}
-    shown: list[Any] = [f"{chosen.title}: {chosen.summary.columns[0]} of {results.trials} simulated trials"]
+    shown: list[str | Table] = [
+        chosen.title,
+        f"{counted(results.trials, 'simulated trial')}: {results.caption}",
+    ]
     for panel in chosen.panels:
         shown += [f"\n{panel.title}: {panel.y_label}", *_tables(results, panel)]
     shown.append("\n" + f"{chosen.note}\nSaved {figure} and {table}.".strip())
     return Output(data | {"note": chosen.note, "rows": results.records()}, shown)
 
 
-def _figure_path(name: str, out: Path | None) -> Path:
-    """Where the figure goes, made sure of before the trials run."""
+def _output_paths(name: str, out: Path | None) -> tuple[Path, Path]:
+    """Return the paths of the figure and the CSV file, once sure that they replace no file of the user's."""
+    from irsctl.config.outputs import check_outputs
     from irsctl.plots.style import figure_format
 
     path = out or Path()
@@ -80,11 +86,14 @@ def _figure_path(name: str, out: Path | None) -> Path:
     if path.parent.is_file():
         raise ValueError(f"cannot save in {path.parent}: it is a file. Give a folder or a figure's name.")
     path.parent.mkdir(parents=True, exist_ok=True)
-    return path
+    table = out if out and out.suffix.lower() == ".csv" and not out.is_dir() else path.with_suffix(".csv")
+    for each in (path, table):
+        check_outputs(each, default_name=each != out)
+    return path, table
 
 
 def _tables(results: Results, panel: Panel) -> list[Table]:
-    """One table for the curves that share their x values."""
+    """Return a table for each set of curves that share their x values."""
     from rich.table import Table
 
     tables: dict[tuple[float, ...], Table] = {}
@@ -93,6 +102,6 @@ def _tables(results: Results, panel: Panel) -> list[Table]:
         if (xs := tuple(row.x for row in shown)) not in tables:
             tables[xs] = Table(panel.x_label, box=None, pad_edge=False)
             for x in xs:
-                tables[xs].add_column(f"{x:g}", justify="right")
-        tables[xs].add_row(label, *(f"{row.values[results.study.summary.columns[0]]:.2f}" for row in shown))
+                tables[xs].add_column(panel.x_name(x), justify="right")
+        tables[xs].add_row(label, *(results.study.summary.text(*row.values.values()) for row in shown))
     return list(tables.values())

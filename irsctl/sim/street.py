@@ -16,6 +16,7 @@ from irsctl.solvers.frame.fading_link import FadingLink
 from irsctl.solvers.slot.problem import Downlink
 from irsctl_calibration.io.channel_file import Channels, channels_from
 from irsctl_units.arrays import Complexes
+from irsctl_units.decibels import db_to_amplitude, db_to_power
 
 RATE_LABEL = "Sum-rate (bit/s/Hz)"
 
@@ -38,10 +39,6 @@ class _Array:
         return -float(np.angle((other.position_m - self.position_m) / self.facing, deg=True)), 0.0
 
 
-def _linear(level_db: float) -> float:
-    return 10 ** (level_db / 10)
-
-
 def _hop(to: _Array, source: _Array, rng: np.random.Generator, echoes: int = 2) -> Complexes:
     return saleh_valenzuela(
         to.shape,
@@ -49,7 +46,7 @@ def _hop(to: _Array, source: _Array, rng: np.random.Generator, echoes: int = 2) 
         rng,
         arrival_deg=to.angles_deg(source),
         departure_deg=source.angles_deg(to),
-        gain=path_gain(abs(to.position_m - source.position_m)) * _linear(to.gain_db + source.gain_db),
+        gain=path_gain(abs(to.position_m - source.position_m)) * db_to_power(to.gain_db + source.gain_db),
         echoes=echoes,
     )
 
@@ -76,7 +73,7 @@ def _street_hops(
 ) -> tuple[Complexes, Complexes, Complexes]:
     rng = np.random.default_rng(seed)
     transmitter, people = _transmitter(antennas), [_user(1, rng) for _ in range(users)]
-    Hd = np.vstack([_hop(user, transmitter, rng) for user in people]) / math.sqrt(_linear(_BLOCKAGE_DB))
+    Hd = np.vstack([_hop(user, transmitter, rng) for user in people]) / db_to_amplitude(_BLOCKAGE_DB)
     G, Hr = join_surfaces(
         [
             (_hop(panel, transmitter, rng), np.vstack([_hop(user, panel, rng, echoes=0) for user in people]))
@@ -95,29 +92,31 @@ def street(
     surfaces: int = 1,
     direct_path: bool = False,
 ) -> Downlink:
-    """Single-antenna users and surfaces of `elements` each. One seed is one layout at every size."""
+    """Return a downlink through surfaces of `elements` each. One seed is one layout at every size."""
     G, Hr, Hd = _street_hops(seed, elements, antennas, users, surfaces)
-    return Downlink.from_hops(G, Hr, Hd * direct_path, power=_linear(_POWER_DBM), noise=_linear(_NOISE_DBM))
+    return Downlink.from_hops(
+        G, Hr, Hd * direct_path, power=db_to_power(_POWER_DBM), noise=db_to_power(_NOISE_DBM)
+    )
 
 
 def example_channels() -> Channels:
-    """Four layouts of two users, eight antennas and two surfaces of 64 elements."""
+    """Return four layouts of two users, eight antennas and two surfaces of 64 elements."""
     layouts = [_street_hops(seed, 64, 8, 2, 2) for seed in np.random.SeedSequence(0).spawn(4)]
     arrays = dict(zip(("G", "Hr", "Hd"), map(np.array, zip(*layouts, strict=True)), strict=True))
-    arrays |= {"power": np.array(_linear(_POWER_DBM)), "noise": np.array(_linear(_NOISE_DBM))}
+    arrays |= {"power": np.array(db_to_power(_POWER_DBM)), "noise": np.array(db_to_power(_NOISE_DBM))}
     return replace(channels_from(arrays), notes=("These channels are simulated.",))
 
 
 def fading_street(seed: np.random.SeedSequence, correlation: float) -> FadingLink:
-    """Eight antennas, 256 elements and one moving user with four antennas."""
+    """Return a link with eight antennas, 256 elements and one moving user with four antennas."""
     rng = np.random.default_rng(seed)
     transmitter, panel, user = _transmitter(8), _surface(0, 256), _user(4, rng)
     return FadingLink.from_hops(
         _hop(panel, transmitter, rng, echoes=0),
         _hop(user, panel, rng, echoes=0),
-        _hop(user, transmitter, rng, echoes=0) / math.sqrt(_linear(_FADING_BLOCKAGE_DB)),
+        _hop(user, transmitter, rng, echoes=0) / db_to_amplitude(_FADING_BLOCKAGE_DB),
         kappa=_KAPPA,
         correlation=correlation,
-        power=_linear(_POWER_DBM),
-        noise=_linear(_NOISE_DBM),
+        power=db_to_power(_POWER_DBM),
+        noise=db_to_power(_NOISE_DBM),
     )

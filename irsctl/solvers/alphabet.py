@@ -14,7 +14,7 @@ _LARGEST_REFLECTION = 1e3
 
 
 def ideal_states(bits: int) -> Complexes:
-    """(2^bits,) lossless reflections, evenly spaced from phase 0."""
+    """Return (2^bits,) lossless reflections, evenly spaced from phase 0."""
     return ideal_reflection(2 ** checks.count_within("bits", bits, 1, MAX_BITS))
 
 
@@ -33,7 +33,7 @@ class Alphabet:
 
     @classmethod
     def of(cls, bits: int | None, cell: ArrayLike | None, elements: int) -> "Alphabet | None":
-        """From a bit depth, or an (S,) or (N, S) table; None if there is neither."""
+        """Return the alphabet of a bit depth, or of an (S,) or (N, S) table; None if there is neither."""
         if cell is None:
             if bits is None:
                 return None
@@ -58,10 +58,10 @@ class Alphabet:
 
 
 def nearest_states(offsets: Complexes, wanted: Complexes) -> States:
-    """(..., N) states, from an (N, S) table, that reach furthest in the (..., N) wanted directions."""
+    """Return the (..., N) states of an (N, S) table with the largest projections on (..., N) `wanted`."""
     return np.argmax((offsets * wanted.conj()[..., None]).real, axis=-1).astype(np.uint8)
 
 
 def look_up(table: Complexes, states: States) -> Complexes:
-    """(..., N) entries of an (N, S) table."""
+    """Return the (..., N) entries of an (N, S) table for `states`."""
     return table[np.arange(len(table)), states]

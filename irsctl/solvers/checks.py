@@ -1,4 +1,4 @@
-"""Turning what a caller passes into arrays, or saying what is wrong with it."""
+"""Checks of a caller's arguments. Each returns them as arrays, or raises ValueError with the cure."""
 
 from typing import Any
 
@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from irsctl_units.arrays import Complexes, Reals
+from irsctl_units.decibels import db_to_amplitude
 
 MAX_USERS = 256
 MAX_ANTENNAS = 1024
@@ -15,6 +16,7 @@ MAX_SNR_DB = 240.0
 
 
 def numbers(name: str, values: ArrayLike) -> NDArray[Any]:
+    """Return `values` as an array of finite numbers, of whatever type they have."""
     try:
         array = np.asarray(values)
     except ValueError as error:
@@ -27,7 +29,7 @@ def numbers(name: str, values: ArrayLike) -> NDArray[Any]:
 
 
 def complexes(name: str, values: ArrayLike, axes: tuple[str, ...]) -> Complexes:
-    """`values` as a complex array with the named axes, none of them empty."""
+    """Return `values` as a complex array with the named axes, none of them empty."""
     array = numbers(name, values)
     if array.ndim != len(axes) or array.size == 0:
         raise ValueError(f"{name} has shape {array.shape}. Give it as ({', '.join(axes)}).")
@@ -35,7 +37,7 @@ def complexes(name: str, values: ArrayLike, axes: tuple[str, ...]) -> Complexes:
 
 
 def levels(name: str, values: ArrayLike, count: int, *, zero_allowed: bool = False) -> Reals:
-    """(count,) positive linear values, from one for all or one each."""
+    """Return (count,) positive linear values, from one for all or one each."""
     array = numbers(name, values)
     if array.size not in (1, count) or array.squeeze().ndim > 1:
         wanted = "one number" if count == 1 else f"one number, or one for each of the {count} users"
@@ -54,7 +56,7 @@ def count_within(name: str, value: int, lowest: int, highest: int) -> int:
 
 
 def hops(G: ArrayLike, Hr: ArrayLike, Hd: ArrayLike | None) -> tuple[Complexes, Complexes, Complexes]:
-    """G (N, Nt), Hr (K, N) and Hd (K, Nt), checked against each other; no Hd is a blocked direct path."""
+    """Return G (N, Nt), Hr (K, N) and Hd (K, Nt), checked against each other. Hd is zero if left out."""
     first = complexes("G", G, ("elements", "antennas"))
     second = complexes("Hr", Hr, ("users", "elements"))
     (elements, antennas), users = first.shape, len(second)
@@ -83,7 +85,7 @@ def check_size(users: int, elements: int, antennas: int) -> None:
 
 def check_snr(largest_amplitude: float) -> None:
     """Refuse a channel whose amplitude, relative to the noise at full power, can pass the limit."""
-    if not largest_amplitude < 10 ** (MAX_SNR_DB / 20):
+    if not largest_amplitude < db_to_amplitude(MAX_SNR_DB):
         raise ValueError(
             f"the SNR could pass {MAX_SNR_DB:g} dB, more than double precision resolves. "
             "Check that power and noise are in the same linear unit and that the channels hold the path loss."

@@ -1,4 +1,4 @@
-"""Sharing power among parallel channels."""
+"""Water-filling: the best shares of power among parallel channels."""
 
 import numpy as np
 
@@ -8,7 +8,7 @@ _LEAST_GAIN = 1e-200
 
 
 def water_fill(gains: Reals, weights: Reals | float = 1.0) -> Reals:
-    """(..., M) powers that sum to 1 and maximise sum(weights * log(1 + gains * powers)); weights > 0."""
+    """Return (..., M) powers that sum to 1 and maximise sum(weights * log(1 + gains * powers))."""
     widths = np.broadcast_to(weights, gains.shape)
     floors = 1 / np.maximum(gains * widths, _LEAST_GAIN)
     # Measured from the lowest floor, so that the unit of power is not lost to rounding at low SNR.

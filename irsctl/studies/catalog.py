@@ -14,6 +14,8 @@ STUDIES = {
     "rank": "channel eigenvalues against the number of surfaces",
     "correlation": "mean rate against the correlation of outdated CSI",
     "convergence": "rate against iterations and evaluations",
+    "stages": "what the start, the method and the polish each achieve",
+    "swarm": "rsPSO, full-batch PSO and stochastic gradients against evaluations",
     "readings": "search methods against the number of power readings",
     "cell": "what a real cell loses against an ideal one",
 }

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from irsctl.channel.fading import complex_normal
 from irsctl.sim.street import RATE_LABEL, street
 from irsctl.solvers.discrete import best_pattern
 from irsctl.solvers.slot.sum_rate import maximise_rate, precode
@@ -9,6 +10,7 @@ from irsctl.studies.study import Outcome, Panel, Point, Study
 from irsctl_calibration.cells.cell import ideal_reflection
 from irsctl_calibration.cells.examples import EXAMPLES
 from irsctl_units.arrays import Complexes
+from irsctl_units.decibels import amplitude_to_db
 
 _POWER = Panel(
     "One user, 256 elements", "Departure from ideal (1: lossy-2bit)", "Power against an ideal cell (dB)"
@@ -21,11 +23,11 @@ _DIRECT_AMPLITUDE = 8.0  # in amplitudes of one element
 
 
 def _powers_db(rng: np.random.Generator) -> Outcome:
-    gains = (rng.normal(size=256) + 1j * rng.normal(size=256)) / np.sqrt(2)
+    gains = complex_normal(rng, (256,))
 
     def power_db(cell: Complexes, solved_for: Complexes) -> float:
         states = best_pattern(_DIRECT_AMPLITUDE, gains[:, None] * solved_for)
-        return float(20 * np.log10(abs(_DIRECT_AMPLITUDE + gains @ cell[states])))
+        return float(amplitude_to_db(_DIRECT_AMPLITUDE + gains @ cell[states]))
 
     ideal_db, outcome = power_db(_IDEAL, _IDEAL), {}
     for departure in (0, 0.25, 0.5, 0.75, 1, 1.25, 1.5):

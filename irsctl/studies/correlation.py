@@ -3,8 +3,8 @@
 import numpy as np
 
 from irsctl.sim.street import fading_street
-from irsctl.solvers.frame.slot_rates import svd_zf
-from irsctl.solvers.frame.two_timescale import SwarmBudget, plan_frame
+from irsctl.solvers.frame.searches import Budget
+from irsctl.solvers.frame.two_timescale import plan_frame
 from irsctl.studies.study import Outcome, Panel, Study
 
 _PANEL = Panel("8 x 4 antennas, 256 elements", "Correlation ρ", "Mean rate (bit/s/Hz)")  # noqa: RUF001
@@ -14,7 +14,7 @@ _CURVES = {
     "SVD-ZF, current gains": "svd-zf-current",
     "plain SVD": "svd",
 }
-_BUDGET = SwarmBudget(particles=16, iterations=15)
+_BUDGET = Budget(particles=16, iterations=15)
 
 
 def trial(seed: np.random.SeedSequence) -> Outcome:
@@ -27,7 +27,7 @@ def trial(seed: np.random.SeedSequence) -> Outcome:
             (_PANEL.title, label, correlation): frame.rates[scheme] for label, scheme in _CURVES.items()
         }
         at_random = np.exp(2j * np.pi * rng.random((10, len(link.G))))
-        baseline = link.draw(100, rng).rates(at_random, svd_zf, frame.streams)
+        baseline = link.draw(100, rng).rates(at_random, "svd-zf", frame.streams)
         rates[_PANEL.title, "SVD-ZF, random pattern", correlation] = baseline.mean()
     return rates
 

@@ -8,6 +8,7 @@ from irsctl.plots.colours import GREY, colour
 from irsctl.plots.style import MARKERS, add_legend, new_figure
 from irsctl.studies.results import Results, Row
 from irsctl.studies.study import Panel, Summary
+from irsctl_units.wording import counted
 
 _MOST_MARKED_POINTS = 12
 _PANEL_IN = (4.6, 3.3)
@@ -15,7 +16,7 @@ _MARGINS_IN = 1.0
 
 
 def draw(results: Results) -> Figure:
-    """One panel for each that the study describes. A curve keeps its look from panel to panel."""
+    """Return a figure with the study's panels. A curve keeps its colour from panel to panel."""
     study = results.study
     count = len(study.panels)
     columns = 2 if count == 4 else min(count, 3)
@@ -28,7 +29,7 @@ def draw(results: Results) -> Figure:
         curves = results.curves(panel.title)
         for label, points in curves.items():
             lines[label] = _draw_curve(axes, points, study.summary, labels.index(label))
-        _dress(axes, panel, sorted({row.x for points in curves.values() for row in points}))
+        _label_axes(axes, panel, sorted({row.x for points in curves.values() for row in points}))
     for axes in grid.flat[count:]:
         axes.remove()
     figure.suptitle(study.title)
@@ -38,7 +39,7 @@ def draw(results: Results) -> Figure:
         list(lines),
         loc="outside lower center",
         ncols=min(len(lines), 2 + columns),
-        title=f"{results.trials} trials, seed {results.seed}: {study.summary.caption}",
+        title=f"{counted(results.trials, 'simulated trial')}, seed {results.seed}: {results.caption}",
         title_fontsize=8,
     ).get_title().set_color(GREY)
     return figure
@@ -61,7 +62,7 @@ def _draw_curve(axes: Axes, points: list[Row], summary: Summary, index: int) -> 
     )[0]
 
 
-def _dress(axes: Axes, panel: Panel, x: list[float]) -> None:
+def _label_axes(axes: Axes, panel: Panel, x: list[float]) -> None:
     axes.set_title(panel.title, fontsize=10)
     axes.set(xlabel=panel.x_label, ylabel=panel.y_label)
     if panel.log_x:
@@ -69,6 +70,6 @@ def _dress(axes: Axes, panel: Panel, x: list[float]) -> None:
     if panel.log_y:
         axes.set_yscale("log")
     if len(x) <= 8:
-        axes.set_xticks(x, [f"{value:g}" for value in x])
+        axes.set_xticks(x, [panel.x_name(value) for value in x])
         axes.set_xticks([], minor=True)
     axes.set_ylim(*panel.y_limits)

@@ -6,6 +6,7 @@ from irsctl.channel.cascade import channel_eigenvalues
 from irsctl.sim.street import RATE_LABEL, street
 from irsctl.solvers.slot.sum_rate import maximise_rate
 from irsctl.studies.study import Outcome, Panel, Study
+from irsctl_units.decibels import db_to_power, power_to_db
 
 _FLOOR_DB = -100
 _ELEMENTS = 1440  # in all, so that more surfaces do not bring more area
@@ -19,8 +20,8 @@ def trial(seed: np.random.SeedSequence) -> Outcome:
     for surfaces in range(1, 7):
         link = street(seed, elements=_ELEMENTS // surfaces, users=6, surfaces=surfaces)
         eigenvalues = channel_eigenvalues(link.channel(np.exp(2j * np.pi * rng.random(_ELEMENTS))))
-        for order, value in enumerate(np.maximum(eigenvalues, 10 ** (_FLOOR_DB / 10)), start=1):
-            found[_EIGENVALUES.title, f"eigenvalue {order}", surfaces] = 10 * np.log10(value)
+        for order, value in enumerate(np.maximum(eigenvalues, db_to_power(_FLOOR_DB)), start=1):
+            found[_EIGENVALUES.title, f"eigenvalue {order}", surfaces] = power_to_db(value)
         found[_RATE.title, "sum-rate", surfaces] = maximise_rate(link, rng, starts=2).rate
     return found
 

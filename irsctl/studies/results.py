@@ -31,8 +31,12 @@ class Results:
     seed: int
     rows: list[Row]
 
+    @property
+    def caption(self) -> str:
+        return self.study.summary.caption if self.trials > 1 else "no interval; give --trials 2 or more"
+
     def curves(self, panel: str) -> dict[str, list[Row]]:
-        """One panel's rows by curve, in order of x."""
+        """Return one panel's rows by curve, in order of x."""
         curves = defaultdict(list)
         for row in self.rows:
             if row.panel == panel:
@@ -40,7 +44,7 @@ class Results:
         return {label: sorted(rows, key=lambda row: row.x) for label, rows in curves.items()}
 
     def records(self) -> list[dict[str, object]]:
-        """Each row with the labels and the seed that make it stand alone."""
+        """Return each row with its labels and the seed, as the CSV file and the JSON have it."""
         return [
             {
                 "panel": panel.title,
@@ -49,6 +53,7 @@ class Results:
                 "x": row.x,
                 "y_label": panel.y_label,
             }
+            | ({"x_name": panel.x_name(row.x)} if panel.x_names else {})
             | row.values
             | {"trials": row.trials, "seed": self.seed}
             for panel in self.study.panels

@@ -16,9 +16,10 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import stdtrit
 
+from irsctl.solvers.statistics import mean_error
 from irsctl_units.arrays import Reals
+from irsctl_units.wording import with_error
 
 Point = tuple[str, str, float]  # a panel's title, a curve's label, and x
 Outcome = Mapping[Point, float]
@@ -32,12 +33,12 @@ class Summary:
     of: Callable[[Reals], tuple[float, ...]]
     band: tuple[str, str]  # the two columns between which the figure is shaded
     caption: str
+    text: Callable[..., str]  # the columns' values as one cell of a printed table
 
 
 def _mean_and_interval(values: Reals) -> tuple[float, ...]:
-    count, mean = len(values), float(values.mean())
-    half = stdtrit(count - 1, 0.975) * values.std(ddof=1) / np.sqrt(count) if count > 1 else np.nan
-    return mean, float(mean - half), float(mean + half)
+    mean, error = float(values.mean()), mean_error(values)
+    return mean, mean - error, mean + error
 
 
 def _median_and_tail(values: Reals) -> tuple[float, ...]:
@@ -49,9 +50,14 @@ MEAN = Summary(
     _mean_and_interval,
     ("ci95_low", "ci95_high"),
     "mean and its 95% confidence interval",
+    lambda mean, _, high: with_error(mean, high - mean, "", digits=2),
 )
 QUANTILES = Summary(
-    ("median", "p90"), _median_and_tail, ("median", "p90"), "median, shaded to the 90th percentile"
+    ("median", "p90"),
+    _median_and_tail,
+    ("median", "p90"),
+    "median and 90th percentile",
+    "{:z.2f} ({:z.2f})".format,
 )
 
 
@@ -63,6 +69,10 @@ class Panel:
     log_x: bool = False
     log_y: bool = False
     y_limits: tuple[float | None, float | None] = (None, None)
+    x_names: tuple[str, ...] = ()  # shown in place of x = 0, 1, 2 and so on
+
+    def x_name(self, x: float) -> str:
+        return self.x_names[int(x)] if self.x_names else f"{x:g}"
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import signal
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -14,6 +14,9 @@ from threadpoolctl import threadpool_limits
 from irsctl._extras import require
 from irsctl._version import __version__
 from irsctl.studies.study import Outcome
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 MAX_JOBS = 1024
 _MOST_WINDOWS_PROCESSES = 61
@@ -35,7 +38,7 @@ def _ignore_interrupts() -> None:
 
 
 def on_cores(trial: Trial, seeds: Seeds, jobs: int) -> Outcomes:
-    """With `jobs` processes, or one for each core if it is 0."""
+    """Yield the outcomes from `jobs` processes, or one for each core if it is 0."""
     if not 0 <= jobs <= MAX_JOBS:
         raise ValueError(f"jobs is {jobs}. Give 1 to {MAX_JOBS} processes, or 0 for one on each core.")
     jobs = min(
@@ -53,7 +56,7 @@ def on_cores(trial: Trial, seeds: Seeds, jobs: int) -> Outcomes:
 
 
 def on_cluster(trial: Trial, seeds: Seeds, scheduler: str) -> Outcomes:
-    """On the workers of the Dask scheduler at that address."""
+    """Yield the outcomes from the workers of the Dask scheduler at that address."""
     distributed = require("distributed", "cluster", "running on a cluster")
     try:
         client = distributed.Client(scheduler, timeout=_CLUSTER_TIMEOUT_S, set_as_default=False)
@@ -68,7 +71,7 @@ def on_cluster(trial: Trial, seeds: Seeds, scheduler: str) -> Outcomes:
             yield future.result()
 
 
-def _check_workers(client: Any, scheduler: str) -> None:
+def _check_workers(client: "Client", scheduler: str) -> None:
     try:
         client.wait_for_workers(1, timeout=_CLUSTER_TIMEOUT_S)
     except TimeoutError as error:

@@ -3,7 +3,7 @@ import pytest
 from scipy.io import loadmat, savemat
 
 from tests.bench.benches import bench_file
-from tests.solvers.slot.test_sum_rate import hops
+from tests.solvers.slot.links import hops
 
 
 def arrays(count=3, **sizes):
@@ -33,6 +33,25 @@ def test_matlab_files_and_single_realisations_read_alike(cli, antennas):
     assert rates[2] == pytest.approx(rates[0][:1])
 
 
+def test_each_stage_has_its_rate_and_the_mean_has_its_error(cli):
+    np.savez("in.npz", **arrays(8))
+    ours, published = (
+        cli("solve", "in.npz", "--method", "ao", "--bits", 1, "--json", *flag).json
+        for flag in ([], ["--as-published"])
+    )
+    assert published["start_rate"] < published["method_rate"] == published["mean_rate"]
+    assert published["start_rate"] < ours["start_rate"] < ours["mean_rate"] > ours["method_rate"]
+    assert (ours["fallbacks"], ours["notes"]) == ([], [])
+    assert "--method sdp" in published["notes"][0]
+    assert ours["mean_rate_error"] == pytest.approx(2.3646 * np.std(ours["rates"], ddof=1) / np.sqrt(8), 1e-4)
+
+
+def test_a_failing_sdp_is_shown_and_counted(cli, mocker):
+    mocker.patch("irsctl.solvers.slot.reflection_steps._solve", return_value=False)
+    assert "Fallback: The SDP solver failed" in (shown := cli("solve", "example", "--method", "sdp").out)
+    assert "4 of 4" in shown
+
+
 def test_a_benchs_cell_is_used(cli):
     path = bench_file(surface={"cell": {"magnitude": [0.9, 0.5], "phase_deg": [0, 90]}})
     assert cli("solve", "example", "--bench", path, "--save", "out.npz").code == 0
@@ -42,6 +61,7 @@ def test_a_benchs_cell_is_used(cli):
 def test_two_timescales_run_from_a_file(cli):
     np.savez("in.npz", **arrays(1))
     fading = ("solve", "in.npz", "--method", "aligned", "--kappa", 0.5, "--json", "--correlation")
+    assert cli(*fading, 1).json["mean_rate_error"] > 0
     assert cli(*fading, 1).json["mean_rate"] > cli(*fading, 0).json["mean_rate"]
 
 
@@ -54,7 +74,8 @@ def test_two_timescales_run_from_a_file(cli):
         ({"noise": [1, np.nan]}, [], "NaN or infinity, first at [1]"),
         ({}, ["--method", "rspso"], "--kappa"),
         ({}, ["--kappa", 0.5], "does not apply"),
-        ({}, ["--save", "in.npz"], "overwrite"),
+        ({}, ["--save", "in.npz"], "an input"),
+        ({}, ["--out", "./in.npz"], "an input"),
         ({}, ["--save", "out.csv"], ".npz or .mat"),
     ],
 )
@@ -67,7 +88,7 @@ def test_bad_input_is_refused_with_its_cure(cli, changes, flags, message):
 @pytest.mark.parametrize(
     ("flags", "low", "high"),
     [
-        ([], 0.955, 0.97),
+        ([], 0.959, 0.97),
         (["--method", "ucmo"], 0.925, 0.97),
         (["--method", "no-surface"], 0.99 * 0.5813, 1.01 * 0.5813),
         (["--bits", 2, "--starts", 2], 0.90, 0.955),

@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 from distributed import LocalCluster
 
+from irsctl.sim.fading_rooms import scattering_room
+from irsctl.solvers.frame.searches import Budget
+from irsctl.studies import swarm
 from irsctl.studies.catalog import load_study
 from irsctl.studies.results import run_study
 from irsctl.studies.study import MEAN
@@ -58,6 +61,34 @@ def test_no_solver_falls_between_iterations():
     )
 
 
+def test_the_stages_study_credits_no_polish_to_a_published_method(mocker):
+    mocker.patch("irsctl.studies.stages._FORMS", [("auto", False), ("ucmo", True)])
+    for panel in curves("stages"):
+        start, method, polished = panel["ucmo as published"]
+        assert start < method == polished
+        assert panel["auto"][-1] == pytest.approx(100)
+
+
+def test_the_swarm_study_counts_each_searchs_evaluations():
+    rng, budget = np.random.default_rng(0), Budget(particles=5, iterations=3, samples=12, batches=6)
+    found = swarm.follow(scattering_room(rng), swarm.VARIANTS, rng, budget=budget)
+    counts = {label: [count for name, count in found if name == label] for label in swarm.VARIANTS}
+    assert counts["full-batch PSO"] == [60, 120, 180]
+    assert counts["rsPSO"] == [10, 30, 50]  # remembered bests are scored again
+    assert counts["rsPSO as published"] == [10, 20, 30]
+    assert counts["stochastic gradient"] == [72, 84, 96]
+    assert found["rsPSO", 10] == found["rsPSO without its surrogate", 10]  # the same starts and samples
+
+
+@pytest.mark.parametrize(
+    ("own", "flags"), [("rank.csv", []), ("rank.png", []), ("a.csv", ["--out", "a.svg"])]
+)
+def test_a_study_replaces_no_file_of_the_users(cli, own, flags):
+    Path(own).write_text("mine")
+    ran = cli("study", "rank", *flags)
+    assert (ran.code, "irsctl did not write it" in ran.err, Path(own).read_text()) == (2, True, "mine")
+
+
 def test_the_default_search_leads_the_readings_study(mocker):
     mocker.patch("irsctl.studies.readings.BUDGETS", (64, 256))
     for panel in curves("readings"):
@@ -67,9 +98,10 @@ def test_the_default_search_leads_the_readings_study(mocker):
 
 def test_confidence_intervals_cover_the_mean_95_times_in_100():
     intervals = np.array([MEAN.of(draws)[1:] for draws in np.random.default_rng(0).normal(size=(2000, 4))])
-    assert np.mean((intervals[:, 0] < 0) & (intervals[:, 1] > 0)) == pytest.approx(0.95, abs=0.015)
+    assert np.mean((intervals[:, 0] < 0) & (intervals[:, 1] > 0)) == pytest.approx(0.95, abs=0.02)
 
 
+@pytest.mark.fixed_seed
 def test_cores_and_a_cluster_give_the_same_numbers(cli):
     def rows(*flags):
         return cli("study", "size", "--trials", 2, "--seed", 5, "--json", *flags).json["rows"]

@@ -1,70 +1,45 @@
-"""The long timescale: one reflection for a whole frame, chosen from the channel's statistics."""
+"""The long timescale: one reflection for a whole frame, chosen from the channel's statistics or samples."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from irsctl.channel.cascade import channel_rank
+from irsctl.channel.fading import complex_normal
 from irsctl.solvers import checks
-from irsctl.solvers.alphabet import Alphabet, look_up, nearest_states
-from irsctl.solvers.frame.fading_link import FadingLink, Samples
-from irsctl.solvers.frame.slot_rates import SCHEMES
-from irsctl.solvers.frame.swarm import Swarm, SwarmSettings, seeded_positions, wrapped
-from irsctl_units.arrays import Complexes, Reals, States
+from irsctl.solvers.alphabet import Alphabet
+from irsctl.solvers.frame.alignment import aligned_phases
+from irsctl.solvers.frame.fading_link import FadingLink
+from irsctl.solvers.frame.objective import MeanRate
+from irsctl.solvers.frame.samples import MeasuredSamples, Samples
+from irsctl.solvers.frame.searches import PUBLISHED_SWARM, Budget, FrameSearch
+from irsctl.solvers.frame.slot_rates import SCHEMES, svd_precoder
+from irsctl.solvers.frame.starts import beamspace_starts, random_starts
+from irsctl.solvers.frame.swarm import SwarmSettings
+from irsctl.solvers.slot.problem import bits_per_hz
+from irsctl.solvers.solution import CLOSED_FORM, ITERATION_LIMIT, Solution
+from irsctl.solvers.statistics import mean_error
+from irsctl_units.arrays import Complexes, Reals
 
-FRAME_METHODS = ("rspso", "pso", "aligned")
-_TURNS = 8
-_FINALISTS = 3
-_FRESH_SAMPLES = 2000
-_FRESH_BATCH = 100
+FRAME_METHODS = ("rspso", "pso", "sgd", "aligned")
+FEWEST_SAMPLES = 8  # measured ones: six to search on, and two for a rate with an error
+_TEST_SAMPLES = 2000  # more would narrow `rate_error`, and take longer than the search
+_TEST_BATCH = 100
+_MEASURED_BATCH = 10
+
+Progress = Callable[[int, int | None], None]
 
 
 @dataclass(frozen=True, eq=False)
-class FrameSolution:
-    """The reflection for one frame, and the mean rates it gives on samples that the search never saw."""
+class _Evidence:
+    """What is known of the channel. The searches see only `steady` and `training`."""
 
-    reflection: Complexes  # (N,)
-    states: States | None  # (N,) state numbers, or None for continuous phases
-    rate: float  # bit/s/Hz, with the scheme that was optimised
-    rate_error: float  # half the width of its 95% confidence interval
-    rates: dict[str, float]  # the same reflection with each per-slot scheme
-    streams: int
-    history: Reals  # the swarm's own estimate of its best rate, after each iteration
-    evaluations: int  # pairs of a pattern and a sample that the search scored
-
-
-@dataclass(frozen=True)
-class SwarmBudget:
-    particles: int = 24
-    iterations: int = 40
-    samples: int = 240
-    batches: int = 24  # rsPSO scores one of them per iteration
-
-    def __post_init__(self) -> None:
-        checks.count_within("particles", self.particles, 1, 1000)
-        checks.count_within("iterations", self.iterations, 1, 100_000)
-        checks.count_within("samples", self.samples, 1, 100_000)
-        checks.count_within("batches", self.batches, 1, self.samples)
-
-
-class _Scorer:
-    """Rates of phase patterns, rounded to the cell's states if it has any, with a count of the work."""
-
-    def __init__(self, alphabet: Alphabet | None, scheme: str, streams: int) -> None:
-        self._alphabet, self._scheme, self._streams = alphabet, SCHEMES[scheme], streams
-        self.evaluations = 0
-
-    def realise(self, phases: Reals) -> tuple[Complexes, States | None]:
-        if self._alphabet is None:
-            return np.exp(1j * phases), None
-        states = nearest_states(self._alphabet.offsets, np.exp(1j * phases))
-        return look_up(self._alphabet.table, states), states
-
-    def __call__(self, phases: Reals, samples: Samples) -> Reals:
-        """(P, B) rates of (P, N) phases."""
-        self.evaluations += len(phases) * len(samples)
-        return samples.rates(self.realise(phases)[0], self._scheme, self._streams)
+    steady: tuple[Complexes, Complexes]  # the (K, Nt) direct and (K, N, Nt) cascaded line of sight
+    training: Samples
+    validation: Samples  # chooses among a search's candidates
+    test: Iterable[Samples]  # batches that give the reported rates
 
 
 def solve_two_timescale(
@@ -79,15 +54,16 @@ def solve_two_timescale(
     streams: int | None = None,
     scheme: str = "svd-zf",
     method: str = "rspso",
+    as_published: bool = False,
     bits: int | None = None,
     cell: ArrayLike | None = None,
-    particles: int = SwarmBudget.particles,
-    iterations: int = SwarmBudget.iterations,
-    samples: int = SwarmBudget.samples,
-    batches: int = SwarmBudget.batches,
+    particles: int = Budget.particles,
+    iterations: int = Budget.iterations,
+    samples: int = Budget.samples,
+    batches: int = Budget.batches,
     seed: int | np.random.Generator = 0,
-    progress: Callable[[int, int | None], None] | None = None,
-) -> FrameSolution:
+    progress: Progress | None = None,
+) -> Solution:
     """Choose one reflection that maximises the mean rate of a fading link to one user with K antennas.
 
     Args:
@@ -100,27 +76,32 @@ def solve_two_timescale(
         noise: noise power in the same unit, one value or one per receive antenna.
         streams: as many as the channel's rank, if left out.
         scheme: what each slot does: "svd-zf", "svd-zf-current", "svd" or "perfect".
-        method: "rspso", "pso" (every sample in every iteration) or "aligned" (line of sight only).
+        method: "rspso", "pso" (every sample in every iteration), "sgd" (stochastic gradient ascent) or
+            "aligned" (line of sight only).
+        as_published: start from random phases, move a swarm by the published rules, and return the
+            search's own result without a check on further samples.
         bits: use 2**bits ideal states. With neither `bits` nor `cell` the phases are continuous.
         cell: the complex reflection of each state, (S,), or (N, S) if the elements differ.
-        particles: size of the swarm.
-        iterations: moves of the swarm.
+        particles: size of the swarm; "sgd" starts from the best of as many points.
+        iterations: moves of the swarm; "sgd" takes five steps in each.
         samples: channel samples that the search draws.
-        batches: mini-batches into which "rspso" splits them.
-        seed: of all draws. One seed gives every method the same samples.
+        batches: mini-batches into which "rspso" and "sgd" split them.
+        seed: of all draws. One seed gives every method the same samples and the same starts.
         progress: called with the iterations done and their total.
     """
     link = FadingLink.from_hops(G, Hr, Hd, kappa=kappa, correlation=correlation, power=power, noise=noise)
-    return plan_frame(
+    solution = plan_frame(
         link,
         np.random.default_rng(seed),
         streams=streams,
         scheme=scheme,
         method=method,
+        as_published=as_published,
         alphabet=Alphabet.of(bits, cell, len(link.G)),
-        budget=SwarmBudget(particles, iterations, samples, batches),
+        budget=Budget(particles, iterations, samples, batches),
         progress=progress,
     )
+    return replace(solution, precoder=solution.precoder * np.sqrt(checks.levels("power", power, 1)))
 
 
 def plan_frame(
@@ -130,60 +111,49 @@ def plan_frame(
     streams: int | None = None,
     scheme: str = "svd-zf",
     method: str = "rspso",
+    as_published: bool = False,
     alphabet: Alphabet | None = None,
-    budget: SwarmBudget | None = None,
-    settings: SwarmSettings | None = None,
-    progress: Callable[[int, int | None], None] | None = None,
-) -> FrameSolution:
-    """`solve_two_timescale` for a `FadingLink`."""
-    for kind, name, known in (("method", method, FRAME_METHODS), ("scheme", scheme, SCHEMES)):
-        if name not in known:
-            raise ValueError(f"there is no two-timescale {kind} '{name}'. Choose from {', '.join(known)}.")
-    streams = _stream_count(link, streams, rng)
-    searching, judging = rng.spawn(2)
-    score, phases = _Scorer(alphabet, scheme, streams), link.aligned_phases()
-    history = []
-    if method != "aligned":
-        budget = budget or SwarmBudget()
-        samples = link.draw(budget.samples, searching)
-        positions = seeded_positions(_seeds(link, phases, streams, searching), budget.particles, searching)
-        swarm = Swarm(positions, searching, settings, recursive=method == "rspso")
-        batches = budget.batches if method == "rspso" else 1
-        for iteration in range(budget.iterations):
-            swarm.tell(score(swarm.ask(), samples[iteration % batches :: batches]).mean(axis=1))
-            history.append(swarm.fitness.max())
-            if progress:
-                progress(iteration + 1, budget.iterations)
-        phases = _winner(swarm, phases, score, link.draw(budget.samples, searching))
-
-    reflection, states = score.realise(phases)
-    fresh = fresh_rates(link, reflection, streams, judging)
-    return FrameSolution(
-        reflection=reflection,
-        states=states,
-        rate=float(fresh[scheme].mean()),
-        rate_error=float(1.96 * fresh[scheme].std(ddof=1) / np.sqrt(_FRESH_SAMPLES)),
-        rates={name: float(rates.mean()) for name, rates in fresh.items()},
-        streams=streams,
-        history=np.array(history),
-        evaluations=score.evaluations,
-    )
+    budget: Budget | None = None,
+    progress: Progress | None = None,
+) -> Solution:
+    """Return `solve_two_timescale`'s solution for a `FadingLink`."""
+    budget, (drawing, testing) = budget or Budget(), rng.spawn(2)
+    count = 1 if method == "aligned" else budget.samples
+    test = (link.draw(_TEST_BATCH, testing) for _ in range(_TEST_SAMPLES // _TEST_BATCH))
+    evidence = _Evidence(link.steady_part(), link.draw(count, drawing), link.draw(count, drawing), test)
+    objective = MeanRate(scheme, _stream_count(evidence, streams, rng), alphabet)
+    return _plan(evidence, objective, method, as_published, budget, rng, progress)
 
 
-def fresh_rates(
-    link: FadingLink, reflection: Complexes, streams: int, rng: np.random.Generator
-) -> dict[str, Reals]:
-    """Each scheme's rate on the same new samples, for one (N,) reflection."""
-    rates: dict[str, list[Reals]] = {name: [] for name in SCHEMES}
-    for _ in range(_FRESH_SAMPLES // _FRESH_BATCH):
-        samples = link.draw(_FRESH_BATCH, rng)
-        for name, scheme in SCHEMES.items():
-            rates[name].append(samples.rates(reflection[None], scheme, streams)[0])
-    return {name: np.concatenate(parts) for name, parts in rates.items()}
+def plan_from_samples(
+    samples: MeasuredSamples,
+    rng: np.random.Generator,
+    *,
+    streams: int | None = None,
+    scheme: str = "svd-zf",
+    method: str = "sgd",
+    as_published: bool = False,
+    cell: ArrayLike | None = None,
+) -> Solution:
+    """Return the frame's solution for measured samples. Its rates are those of their last quarter.
+
+    The search does not see that quarter. `rate_error` holds if the samples are independent.
+    """
+    if len(samples) < FEWEST_SAMPLES:
+        raise ValueError(f"{len(samples)} channel samples are too few. Gather at least {FEWEST_SAMPLES}.")
+    count = len(samples) - len(samples) // 4
+    training = samples[:count]
+    evidence = _Evidence(training.steady_part(), training, training, [samples[count:]])
+    alphabet = Alphabet.of(None, cell, samples.cascaded.shape[3])
+    objective = MeanRate(scheme, _stream_count(evidence, streams, rng), alphabet)
+    budget = Budget(samples=count, batches=max(1, count // _MEASURED_BATCH))
+    return _plan(evidence, objective, method, as_published, budget, rng, None)
 
 
-def _stream_count(link: FadingLink, streams: int | None, rng: np.random.Generator) -> int:
-    rank = max(link.rank(rng), 1)
+def _stream_count(evidence: _Evidence, streams: int | None, rng: np.random.Generator) -> int:
+    """Return `streams`, or the most that the link carries, which is its rank for a random reflection."""
+    reflections = complex_normal(rng, (1, evidence.steady[1].shape[1]))
+    rank = max(channel_rank(evidence.training[:1].channels(reflections)[0, 0, 0], checks.MAX_SNR_DB), 1)
     if streams is None:
         return rank
     if checks.count_within("streams", streams, 1, checks.MAX_ANTENNAS) > rank:
@@ -191,18 +161,81 @@ def _stream_count(link: FadingLink, streams: int | None, rng: np.random.Generato
     return streams
 
 
-def _seeds(link: FadingLink, aligned: Reals, streams: int, rng: np.random.Generator) -> Reals:
-    """Alignment serves one stream. So add its common turns, and the best phases for more streams."""
-    start = aligned + 0.1 * rng.standard_normal(len(aligned))  # alignment may be a saddle
-    climbed = [link.multiplexing_phases(start, count) for count in sorted({streams, min(streams, 2)})]
-    return np.vstack([aligned, *climbed, aligned + 2 * np.pi * np.arange(1, _TURNS)[:, None] / _TURNS])
+def _plan(
+    evidence: _Evidence,
+    objective: MeanRate,
+    method: str,
+    as_published: bool,
+    budget: Budget,
+    rng: np.random.Generator,
+    progress: Progress | None,
+) -> Solution:
+    for kind, name, known in (("method", method, FRAME_METHODS), ("scheme", objective.scheme, SCHEMES)):
+        if name not in known:
+            raise ValueError(f"there is no two-timescale {kind} '{name}'. Choose from {', '.join(known)}.")
+    if method == "aligned":
+        return _tested(np.tile(aligned_phases(*evidence.steady), (3, 1)), objective, evidence.test)
+
+    if as_published:
+        starts = random_starts(evidence.steady[1].shape[1], budget.particles, rng)
+    else:
+        starts = beamspace_starts(
+            evidence.training, evidence.steady, objective.streams, budget.particles, rng
+        )
+    search, history = FrameSearch(objective, evidence.training, starts, budget), []
+    for iterate in search.run(method, rng, PUBLISHED_SWARM if as_published else SwarmSettings()):
+        history.append(iterate.estimate)
+        if progress:
+            progress(len(history), budget.iterations)
+    # The start is ranked again only to report its rate, so that work is not counted.
+    start = replace(search, objective=replace(objective)).best_start()
+    candidates = np.vstack([iterate.candidates, start])
+    chosen = 0 if as_published else _clear_winner(objective.rates(candidates, evidence.validation))
+    fallback = f"{method} ended below its best start, so that start is the result."
+    return replace(
+        _tested(candidates[[-1, 0, chosen]], objective, evidence.test),
+        history=np.array(history),
+        iterations=len(history),
+        stopped=ITERATION_LIMIT,
+        fallbacks=(fallback,) * (chosen == len(candidates) - 1),
+    )
 
 
-def _winner(swarm: Swarm, aligned: Reals, score: _Scorer, unseen: Samples) -> Reals:
-    """The best of the leaders and the swarm's centre, if it clearly beats alignment on unseen samples."""
-    leaders = swarm.bests[np.argsort(-swarm.fitness)[:_FINALISTS]]
-    centre = swarm.best + wrapped(swarm.bests - swarm.best).mean(axis=0)
-    finalists = np.vstack([aligned, centre, leaders])
-    rates = score(finalists, unseen)
-    leads = rates - rates[0]
-    return finalists[np.argmax(leads.mean(axis=1) - 2 * leads.std(axis=1) / np.sqrt(len(unseen)))]
+def _clear_winner(rates: Reals) -> int:
+    """Return the row of (C, B) rates that beats the first by most beyond two standard errors, or 0."""
+    gains = rates - rates[0]
+    return int(np.argmax(gains.mean(axis=1) - 2 * gains.std(axis=1) / np.sqrt(rates.shape[1])))
+
+
+def _tested(stages: Reals, objective: MeanRate, test: Iterable[Samples]) -> Solution:
+    """Return the solution for (3, N) phases: the start, the method's result and the final choice."""
+    reflections, states = objective.realise(stages)
+    earlier, pairs = [], []
+    for batch in test:
+        earlier.append(batch.rates(reflections[:2], objective.scheme, objective.streams))
+        pairs.append(batch.channels(reflections[2:])[:, 0])
+    outdated, current = np.concatenate(pairs, axis=1)
+    sinr = {name: scheme(outdated, current, objective.streams) for name, scheme in SCHEMES.items()}
+    rates = {name: bits_per_hz(values).sum(axis=1) for name, values in sinr.items()}
+    final, count = rates[objective.scheme], len(current)
+    start_rate, method_rate = (
+        float((final if np.array_equal(reflection, reflections[2]) else own).mean())
+        for reflection, own in zip(reflections, np.hstack(earlier), strict=False)
+    )
+    precoder = svd_precoder(current.reshape(-1, current.shape[-1]) / np.sqrt(count), objective.streams)
+    return Solution(
+        reflection=reflections[2],
+        states=None if states is None else states[2],
+        precoder=precoder.beams * np.sqrt(precoder.powers),
+        sinr=sinr[objective.scheme].mean(axis=0),
+        start_rate=start_rate,
+        method_rate=method_rate,
+        rate=float(final.mean()),
+        history=np.zeros(0),
+        iterations=0,
+        stopped=CLOSED_FORM,
+        streams=objective.streams,
+        rate_error=mean_error(final),
+        rates={name: float(values.mean()) for name, values in rates.items()},
+        evaluations=objective.evaluations,
+    )

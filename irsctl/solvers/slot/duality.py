@@ -1,11 +1,13 @@
-"""The best precoder, reached through the virtual uplink.
+"""The best precoder, by uplink-downlink duality (Schubert and Boche, 2004).
 
 Under a total power limit, linear precoding reaches the same SINRs as the reversed link with MMSE
 receivers. There, K transmit amplitudes are the only unknowns, and the receivers follow the channel
-by themselves. A search over the phases therefore never has to drag a precoder's nulls along.
+by themselves. A search over the phases therefore need not update a precoder's nulls in step.
 
-It goes through the SVD, which stays accurate at SNRs where the Gram matrix would not.
+At high SNR it goes through the SVD, which stays accurate where the Gram matrix would not.
 """
+
+from functools import cache
 
 import numpy as np
 
@@ -14,10 +16,12 @@ from irsctl_units.arrays import Complexes, Flags, Reals
 
 _NEGLIGIBLE_SINR = 1e-10  # of the best user's, or of 1 if that is smaller
 _LARGEST_GRAM = 1e6  # below this SNR, inverting a batch of Gram matrices is as good as the SVD and faster
+_LN_2 = float(np.log(2))
+_identity = cache(np.eye)
 
 
 def _factors(uplink: Complexes) -> tuple[Complexes, Reals, Complexes]:
-    """SVD of (..., K, Nt) channels with all K left vectors, and K singular values padded with zeros."""
+    """Return the SVD of (..., K, Nt) channels with all K left vectors, padded to K singular values."""
     users, antennas = uplink.shape[-2:]
     left, singular, right = np.linalg.svd(uplink, full_matrices=users > antennas)
     if users > antennas:
@@ -26,36 +30,39 @@ def _factors(uplink: Complexes) -> tuple[Complexes, Reals, Complexes]:
 
 
 def _errors_and_sinr(left: Complexes, singular: Reals) -> tuple[Reals, Reals]:
+    """Return the (..., K) mean squared errors and SINRs of the MMSE receivers."""
     shares, gains = np.abs(left) ** 2, singular**2
     errors = (shares @ (1 / (1 + gains))[..., None])[..., 0]
     return errors, (shares @ (gains / (1 + gains))[..., None])[..., 0] / errors
 
 
 def _receivers(left: Complexes, singular: Reals, right: Complexes) -> Complexes:
-    """(K, Nt): (I + B B^H)^-1 B for the uplink B."""
-    rank = len(right)
-    return (left * (singular / (1 + singular**2)))[:, :rank] @ right
+    """Return the (..., K, Nt) MMSE receivers (I + B B^H)^-1 B of the uplink B."""
+    return (left * (singular / (1 + singular**2))[..., None, :])[..., : right.shape[-2]] @ right
+
+
+def _mmse(uplink: Complexes) -> tuple[Complexes, Complexes, Reals, Reals]:
+    """Return the error matrix (I + B B^H)^-1, the receivers, the errors and the SINRs of the uplink B."""
+    gram = uplink @ uplink.conj().mT
+    if gram.real.max() < _LARGEST_GRAM:
+        matrix = np.linalg.inv(gram + _identity(uplink.shape[-2]))
+        receivers, errors = matrix @ uplink, matrix.diagonal(0, -2, -1).real
+        return matrix, receivers, errors, np.vecdot(uplink, receivers).real / errors
+    left, singular, right = _factors(uplink)
+    matrix = (left / (1 + singular**2)[..., None, :]) @ left.conj().mT
+    return matrix, _receivers(left, singular, right), *_errors_and_sinr(left, singular)
 
 
 def uplink_rates(channels: Complexes, amplitudes: Reals, weights: Reals) -> Reals:
-    """(...,) weighted sum-rates of (..., K, Nt) channels for (K,) amplitudes of unit norm."""
-    uplink = amplitudes[:, None] * channels
-    gram = uplink @ uplink.conj().swapaxes(-1, -2)
-    if gram.real.max() < _LARGEST_GRAM:
-        inverse = np.linalg.inv(gram + np.eye(len(amplitudes)))
-        signals = np.einsum("...kj,...jk->...k", inverse, gram).real
-        return bits_per_hz(signals / np.einsum("...kk->...k", inverse).real) @ weights
-    left, singular, _ = _factors(uplink)
-    return bits_per_hz(_errors_and_sinr(left, singular)[1]) @ weights
+    """Return (...,) weighted sum-rates of (..., K, Nt) channels for (..., K) amplitudes of unit norm."""
+    return bits_per_hz(_mmse(amplitudes[..., None] * channels)[3]) @ weights
 
 
-def rate_and_slope(uplink: Complexes, weights: Reals) -> tuple[float, Complexes]:
-    """The rate of a (K, Nt) channel times its amplitudes, and S with d rate = Re sum(S * d uplink)."""
-    left, singular, right = _factors(uplink)
-    errors, sinr = _errors_and_sinr(left, singular)
-    pulled = (weights / errors)[:, None] * _receivers(left, singular, right)
-    slope = (left / (1 + singular**2)) @ (left.conj().T @ pulled)
-    return float(weights @ bits_per_hz(sinr)), slope.conj() * (2 / np.log(2))
+def rate_and_slope(uplink: Complexes, weights: Reals) -> tuple[Reals, Complexes]:
+    """Return rates of (..., K, Nt) channels times amplitudes, and S with d rate = Re sum(S * d uplink)."""
+    matrix, receivers, errors, sinr = _mmse(uplink)
+    in_bits = weights / _LN_2
+    return np.log1p(sinr) @ in_bits, (matrix @ (receivers * (2 * in_bits / errors)[..., None])).conj()
 
 
 def _served(sinr: Reals) -> Flags:
@@ -63,7 +70,7 @@ def _served(sinr: Reals) -> Flags:
 
 
 def _amplitudes_for(sinr: Reals, gains: Reals) -> Reals:
-    """Amplitudes of unit norm that reach `sinr`, where gains[k, j] leads from stream j to receiver k."""
+    """Return unit-norm amplitudes that reach `sinr`, where gains[k, j] leads from stream j to receiver k."""
     needed = sinr / np.diag(gains)  # power per unit of interference and noise
     identity = np.eye(len(sinr))
     coupling = needed[:, None] * gains * (1 - identity)
@@ -72,7 +79,7 @@ def _amplitudes_for(sinr: Reals, gains: Reals) -> Reals:
 
 
 def downlink_precoder(channel: Complexes, amplitudes: Reals) -> Complexes:
-    """(Nt, K) precoder of unit norm that gives each user the SINR it has in the virtual uplink."""
+    """Return the (Nt, K) precoder of unit norm that gives each user the SINR it has in the virtual uplink."""
     left, singular, right = _factors(amplitudes[:, None] * channel)
     sinr = _errors_and_sinr(left, singular)[1]
     served = _served(sinr)
@@ -86,7 +93,7 @@ def downlink_precoder(channel: Complexes, amplitudes: Reals) -> Complexes:
 
 
 def uplink_amplitudes(channel: Complexes, precoder: Complexes) -> Reals:
-    """(K,) amplitudes of unit norm with which the virtual uplink does at least as well as `precoder`."""
+    """Return (K,) unit-norm amplitudes with which the virtual uplink does at least as well as `precoder`."""
     received = channel @ precoder
     sinr = sinr_of(received)
     served = _served(sinr)

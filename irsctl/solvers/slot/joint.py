@@ -1,19 +1,23 @@
-"""The `auto` method: L-BFGS over the phases and the virtual uplink's amplitudes together."""
+"""The `auto` method: L-BFGS over the phases and the virtual uplink's amplitudes together.
+
+Functions take S starts at once, as (S, N) reflections and (S, K) amplitudes of unit norm.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import OptimizeResult, minimize
 
-from irsctl.solvers.slot.duality import downlink_precoder, rate_and_slope
-from irsctl.solvers.slot.problem import CONVERGED, ITERATION_LIMIT, Design, UnitLink
+from irsctl.solvers.slot.duality import downlink_precoder, rate_and_slope, uplink_rates
+from irsctl.solvers.slot.lbfgs import Rows, minimise
+from irsctl.solvers.slot.problem import Design, UnitLink
+from irsctl.solvers.solution import CONVERGED, ITERATION_LIMIT
 from irsctl_units.arrays import Complexes, Reals
 
-TOLERANCE = 1e-5  # relative gain of one iteration at which a start ends
-_FINE_TOLERANCE = 1e-10  # for the winning start
-_MAX_ITERATIONS = 1000
-_ALIGNING_STEPS = 3
+TOLERANCE = 1e-5  # relative gain of one iteration at which a start ends; smaller costs iterations
+_ALIGNING_STEPS = 3  # more bring a start closer to an optimum, and make the starts more alike
+_UNFAVOURED = 0.02  # a user's starting amplitude, relative to a favoured one's; from 0 it could not rise
 _LARGEST_LEVEL = 100.0  # keeps sinh finite during a line search
+_VALUES_AT_ONCE = 2**17  # starts x (elements + entries of the channel); bounds the memory of L-BFGS
 _TINY = 1e-300
 
 
@@ -23,7 +27,7 @@ class Ascent:
 
     reflection: Complexes  # (N,)
     amplitudes: Reals  # (K,) of the virtual uplink, of unit norm
-    history: list[float]
+    history: list[float]  # the rate at the start and after each iteration
     stopped: str
 
     @property
@@ -31,6 +35,7 @@ class Ascent:
         return self.history[-1]
 
     def design(self, link: UnitLink) -> Design:
+        """Return the same point with its downlink precoder."""
         precoder = downlink_precoder(link.channel(self.reflection), self.amplitudes)
         return Design(self.reflection, precoder, self.history, self.stopped)
 
@@ -40,101 +45,112 @@ class Objective:
 
     The logarithm makes tolerances relative. An amplitude is the sinh of its variable: the rate follows
     the amplitude's logarithm while a user is well above the noise, and must still be able to reach zero.
+    With `held`, the reflections stay as they are, and only the amplitudes are variables.
     """
 
-    def __init__(self, link: UnitLink, reflection: Complexes, amplitudes: Reals) -> None:
-        self._link = link
-        self._elements = len(reflection)
-        channel = link.channel(reflection)
-        self.first_rate = rate_and_slope(amplitudes[:, None] * channel, link.weights)[0]
-        size = np.linalg.norm(channel) + _TINY
-        nats = self.first_rate * np.log(2) / link.weights.sum()
-        shares = (link.strengths + 0.1 * link.strengths.sum() / max(self._elements, 1)) / size
-        self._phase_unit = np.sqrt(1 / np.clip(shares, 1e-12, 1.0))
-        levels = np.arcsinh(amplitudes * np.sqrt(1 + np.expm1(nats) * len(amplitudes)))
-        self.start = np.concatenate([np.angle(reflection) / self._phase_unit, levels])
+    def __init__(self, link: UnitLink, reflections: Complexes, amplitudes: Reals, held: bool = False) -> None:
+        self._link, self._reflections, self._channels = link, reflections, link.channel(reflections)
+        self._phases = 0 if held else len(link.paths)
+        nats = uplink_rates(self._channels, amplitudes, link.weights) * np.log(2) / link.weights.sum()
+        self.start = np.arcsinh(amplitudes * np.sqrt(1 + np.expm1(nats[:, None]) * len(link.weights)))
+        if self._phases:
+            sizes = np.linalg.norm(self._channels, axis=(1, 2))[:, None] + _TINY
+            shares = (link.strengths + 0.1 * link.strengths.mean()) / sizes
+            self._phase_units = np.sqrt(1 / np.clip(shares, 1e-12, 1.0))
+            self.start = np.hstack([np.angle(reflections) / self._phase_units, self.start])
 
-    def _levels(self, variables: Reals) -> Reals:
-        return np.minimum(np.maximum(variables[self._elements :], -_LARGEST_LEVEL), _LARGEST_LEVEL)
+    def point(self, variables: Reals, rows: Rows) -> tuple[Complexes, Reals, Reals]:
+        """Return the reflections and amplitudes that `variables` stand for, and d amplitude / d variable."""
+        raw = np.sinh(np.minimum(np.maximum(variables[:, self._phases :], -_LARGEST_LEVEL), _LARGEST_LEVEL))
+        norms = np.sqrt(np.vecdot(raw, raw) + _TINY)[:, None]
+        if self._phases:
+            reflections = np.exp(1j * (variables[:, : self._phases] * self._phase_units[rows]))
+        else:
+            reflections = self._reflections[rows]
+        return reflections, raw / norms, np.hypot(raw, 1) / norms
 
-    def point(self, variables: Reals) -> tuple[Complexes, Reals]:
-        """The reflection and the amplitudes that `variables` stand for."""
-        amplitudes = np.sinh(self._levels(variables))
-        reflection = np.exp(1j * (variables[: self._elements] * self._phase_unit))
-        return reflection, amplitudes / np.sqrt(amplitudes @ amplitudes + _TINY)
-
-    def __call__(self, variables: Reals) -> tuple[float, Reals]:
-        link, levels = self._link, self._levels(variables)
-        reflection, amplitudes = self.point(variables)
-        channel = link.channel(reflection)
-        rate, slope = rate_and_slope(amplitudes[:, None] * channel, link.weights)
-        by_phase = -(reflection * (link.paths @ (amplitudes[:, None] * slope).ravel())).imag
-        by_amplitude = (slope * channel).real.sum(axis=1)
-        by_amplitude -= amplitudes * (amplitudes @ by_amplitude)
-        by_level = by_amplitude * np.cosh(levels) / (np.sinh(levels) @ amplitudes + _TINY)
-        gradient = np.concatenate([by_phase * self._phase_unit, by_level])
-        return -np.log(rate / self.first_rate + _TINY), gradient / -(rate + _TINY)
-
-
-def ascend(link: UnitLink, reflection: Complexes, amplitudes: Reals, tolerance: float = TOLERANCE) -> Ascent:
-    """Climb from one start to a local optimum."""
-    objective = Objective(link, reflection, amplitudes)
-    history = [objective.first_rate]
-    if objective.first_rate <= 0:
-        return Ascent(reflection, amplitudes, history, CONVERGED)
-
-    def note(intermediate_result: OptimizeResult) -> None:
-        history.append(max(history[-1], objective.first_rate * float(np.exp(-intermediate_result.fun))))
-
-    options = {"maxiter": _MAX_ITERATIONS, "ftol": tolerance, "gtol": 0.0, "maxcor": 8}
-    result = minimize(objective, objective.start, jac=True, method="L-BFGS-B", callback=note, options=options)
-    return Ascent(*objective.point(result.x), history, ITERATION_LIMIT if result.status == 1 else CONVERGED)
+    def __call__(self, variables: Reals, rows: Rows) -> tuple[Reals, Reals]:
+        link = self._link
+        reflections, amplitudes, derivatives = self.point(variables, rows)
+        channels = link.channel(reflections) if self._phases else self._channels[rows]
+        rates, slopes = rate_and_slope(amplitudes[:, :, None] * channels, link.weights)
+        by_amplitude = (slopes * channels).real.sum(axis=2)
+        descent = (amplitudes * np.vecdot(amplitudes, by_amplitude)[:, None] - by_amplitude) * derivatives
+        if self._phases:
+            by_reflection = (amplitudes[:, :, None] * slopes).reshape(len(rows), -1) @ link.paths.T
+            descent = np.concatenate(
+                [(reflections * by_reflection).imag * self._phase_units[rows], descent], 1
+            )
+        rates = rates + _TINY
+        return -np.log(rates), descent / rates[:, None]
 
 
-def reflection_slope(link: UnitLink, reflection: Complexes, amplitudes: Reals) -> Complexes:
-    """(N,) S with d rate = Re sum(S * d reflection)."""
-    slope = rate_and_slope(amplitudes[:, None] * link.channel(reflection), link.weights)[1]
-    return link.paths @ (amplitudes[:, None] * slope).ravel()
+def ascend(
+    link: UnitLink,
+    reflections: Complexes,
+    amplitudes: Reals,
+    *,
+    held: bool = False,
+    finish_best: bool = False,
+) -> list[Ascent]:
+    """Return the local optimum of each start. With `finish_best`, the best is found more exactly."""
+    found, at_once = [], max(1, _VALUES_AT_ONCE // (len(link.paths) + link.direct.size))
+    for first in range(0, len(reflections), at_once):
+        objective = Objective(link, reflections[first:][:at_once], amplitudes[first:][:at_once], held)
+        minima = minimise(objective, objective.start, TOLERANCE, finish_best=finish_best)
+        ends = objective.point(minima.points, np.arange(len(minima.points)))
+        rates = np.exp(-minima.values.T)
+        rates[rates < 2 * _TINY] = 0
+        for row, history in enumerate(rates.tolist()):
+            stopped = ITERATION_LIMIT if row in minima.unfinished else CONVERGED
+            found.append(Ascent(ends[0][row], ends[1][row], list(dict.fromkeys(history)), stopped))
+    return found
 
 
-def starting_point(link: UnitLink, index: int, rng: np.random.Generator) -> tuple[Complexes, Reals]:
-    """The reflection and amplitudes of start number `index`.
+def reflection_slope(link: UnitLink, reflections: Complexes, amplitudes: Reals) -> Complexes:
+    """Return the (..., N) S with d rate = Re sum(S * d reflection)."""
+    slopes = rate_and_slope(amplitudes[..., None] * link.channel(reflections), link.weights)[1]
+    return (amplitudes[..., None] * slopes).reshape(*amplitudes.shape[:-1], -1) @ link.paths.T
 
-    Local optima differ mostly in whom they serve. So the first start favours nobody, the next few
-    favour one user each, and the rest a random group; the phases are then turned towards those users.
+
+def random_points(link: UnitLink, starts: int, rng: np.random.Generator) -> tuple[Complexes, Reals]:
+    """Return uniformly random phases, with equal power for all users."""
+    users = len(link.weights)
+    return np.exp(2j * np.pi * rng.random((starts, len(link.paths)))), np.full((starts, users), users**-0.5)
+
+
+def starting_points(link: UnitLink, starts: int, rng: np.random.Generator) -> tuple[Complexes, Reals]:
+    """Return starts that favour different users, with phases turned towards those users."""
+    through = np.abs(link.paths).sum(axis=0).reshape(link.direct.shape).max(axis=1)
+    amplitudes = _starting_amplitudes(link, np.linalg.norm(link.direct, axis=1) + through, starts, rng)
+    reflections = random_points(link, starts, rng)[0]
+    for _ in range(_ALIGNING_STEPS):
+        reflections = np.exp(-1j * np.angle(reflection_slope(link, reflections, amplitudes)))
+    return reflections, amplitudes
+
+
+def _starting_amplitudes(link: UnitLink, strengths: Reals, starts: int, rng: np.random.Generator) -> Reals:
+    """Return (S, K) amplitudes, given the (K,) amplitude of each user's channel.
+
+    Local optima differ mostly in whom they serve. So the first start favours nobody, every second start
+    favours one user, the most promising first, and the rest favour a random group.
     """
     users, antennas = link.direct.shape
-    favoured = np.ones(users, dtype=bool)
-    if index % 2 and index // 2 < users:
-        gains = np.linalg.norm(link.direct, axis=1) + np.abs(link.paths).sum(0).reshape(users, -1).max(1)
-        favoured = np.arange(users) == np.argsort(-link.weights * np.log1p(gains**2))[index // 2]
-    elif index:
-        favoured = rng.permutation(users) < rng.integers(
-            min(2, antennas), min(users, antennas) + 1 + (users < 2)
-        )
-    amplitudes = np.where(favoured, 1.0, 0.02) * np.sqrt(link.weights) * rng.uniform(0.9, 1.1, users)
-    amplitudes /= np.linalg.norm(amplitudes)
-    reflection = np.exp(2j * np.pi * rng.random(len(link.paths)))
-    for _ in range(_ALIGNING_STEPS):
-        reflection = np.exp(-1j * np.angle(reflection_slope(link, reflection, amplitudes)))
-    return reflection, amplitudes
-
-
-def ascents(link: UnitLink, starts: int, rng: np.random.Generator) -> list[Ascent]:
-    """The local optimum of each start, best first."""
-    found = [ascend(link, *starting_point(link, index, rng)) for index in range(starts)]
-    return sorted(found, key=lambda ascent: -ascent.rate)
-
-
-def polished(link: UnitLink, ascent: Ascent) -> Ascent:
-    """`ascent` carried on to a tight tolerance."""
-    further = ascend(link, ascent.reflection, ascent.amplitudes, _FINE_TOLERANCE)
-    gained = [rate for rate in further.history[1:] if rate > ascent.rate]
-    return Ascent(further.reflection, further.amplitudes, ascent.history + gained, further.stopped)
+    sizes = rng.integers(min(2, antennas), min(users, antennas) + 1 + (users < 2), size=(starts, 1))
+    favoured = rng.random((starts, users)).argsort(axis=1) < sizes
+    favoured[0] = True
+    promising = np.argsort(-link.weights * np.log1p(strengths**2))[: starts // 2]
+    favoured[1::2][:users] = np.arange(users) == promising[:, None]
+    amplitudes = (
+        np.where(favoured, 1, _UNFAVOURED) * np.sqrt(link.weights) * rng.uniform(0.9, 1.1, favoured.shape)
+    )
+    return amplitudes / np.linalg.norm(amplitudes, axis=1, keepdims=True)
 
 
 def best_precoder(link: UnitLink, reflection: Complexes, starts: int, rng: np.random.Generator) -> Design:
-    """The best precoder found for a reflection that is not to change."""
-    fixed = link.fixed_at(reflection)
-    found = polished(fixed, ascents(fixed, starts, rng)[0]).design(fixed)
-    return Design(reflection, found.precoder, found.history, found.stopped)
+    """Return the best precoder found for a reflection that is not to change."""
+    amplitudes = _starting_amplitudes(link, np.linalg.norm(link.channel(reflection), axis=1), starts, rng)
+    reflections = np.broadcast_to(reflection, (starts, len(reflection)))
+    return max(
+        ascend(link, reflections, amplitudes, held=True, finish_best=True), key=lambda end: end.rate
+    ).design(link)

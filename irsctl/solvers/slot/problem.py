@@ -1,4 +1,4 @@
-"""The weighted sum-rate problem: as a caller states it, as the optimisers see it, and its solution."""
+"""The weighted sum-rate problem: as a caller states it, and as the optimisers see it."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -8,34 +8,18 @@ from numpy.typing import ArrayLike
 
 from irsctl.channel.cascade import cascaded_channel
 from irsctl.solvers import checks
-from irsctl_units.arrays import Complexes, Reals, States
-
-CONVERGED = "converged"
-ITERATION_LIMIT = "iteration limit"
-
-
-@dataclass(frozen=True, eq=False)
-class Solution:
-    """A reflection and a precoder, and what they achieve."""
-
-    reflection: Complexes  # (N,) coefficient of each element
-    states: States | None  # (N,) state numbers, or None for continuous phases
-    precoder: Complexes  # (Nt, K), one column per user; its squared norm is the power sent
-    rate: float  # weighted sum over the users, in bit/s/Hz
-    sinr: Reals  # (K,), linear
-    history: Reals  # rate at the start and after each iteration of the winning search; it never falls
-    iterations: int
-    stopped: str  # why the search ended
+from irsctl_units.arrays import Complexes, Reals
 
 
 def sinr_of(received: Complexes, noise: Reals | float = 1.0) -> Reals:
-    """(..., K) SINRs, where received[..., k, j] is the amplitude of stream j at user k."""
+    """Return (..., K) SINRs, where received[..., k, j] is the amplitude of stream j at user k."""
     powers = np.abs(received) ** 2
     interference = (powers * (1 - np.eye(powers.shape[-1]))).sum(axis=-1)
     return np.diagonal(powers, axis1=-2, axis2=-1) / (interference + noise)
 
 
 def bits_per_hz(sinr: Reals) -> Reals:
+    """Return log2(1 + sinr)."""
     return np.log1p(sinr) / np.log(2)
 
 
@@ -65,19 +49,19 @@ class Downlink:
         paths = checks.complexes("cascaded", cascaded, ("users", "elements", "antennas"))
         checks.check_size(*paths.shape)
         users, _, antennas = paths.shape
-        bypass = checks.complexes("direct", direct, ("users", "antennas"))
-        if bypass.shape != (users, antennas):
+        direct_path = checks.complexes("direct", direct, ("users", "antennas"))
+        if direct_path.shape != (users, antennas):
             raise ValueError(
-                f"direct has shape {bypass.shape}. Give it as (users, antennas) = {(users, antennas)}."
+                f"direct has shape {direct_path.shape}. Give it as (users, antennas) = {(users, antennas)}."
             )
         link = cls(
-            bypass,
+            direct_path,
             paths,
             checks.levels("weights", weights, users, zero_allowed=True),
             float(checks.levels("power", power, 1)[0]),
             checks.levels("noise", noise, users),
         )
-        checks.check_snr(link.reach.max())
+        checks.check_snr(link.peak_amplitudes.max())
         return link
 
     @classmethod
@@ -96,21 +80,21 @@ class Downlink:
         return cls.from_cascade(direct, cascaded, weights=weights, power=power, noise=noise)
 
     @cached_property
-    def reach(self) -> Reals:
+    def peak_amplitudes(self) -> Reals:
         """(K,) each user's amplitude at its best antenna, over the noise, if all paths added in phase."""
         with np.errstate(over="ignore"):
             in_phase = np.abs(self.direct) + np.abs(self.cascaded).sum(axis=1)
             return in_phase.max(axis=1) * np.sqrt(self.power) / np.sqrt(self.noise)
 
     def channel(self, reflection: Complexes) -> Complexes:
-        """(K, Nt) effective channel."""
+        """Return the (K, Nt) effective channel."""
         return self.direct + reflection @ self.cascaded
 
     def sinr(self, reflection: Complexes, precoder: Complexes) -> Reals:
         return sinr_of(self.channel(reflection) @ precoder, self.noise)
 
     def rate(self, reflection: Complexes, precoder: Complexes) -> float:
-        """Weighted sum-rate in bit/s/Hz."""
+        """Return the weighted sum-rate in bit/s/Hz."""
         return float(self.weights @ bits_per_hz(self.sinr(reflection, precoder)))
 
 
@@ -123,15 +107,11 @@ class UnitLink:
     weights: Reals  # (K,), all above zero
 
     def channel(self, reflection: Complexes) -> Complexes:
-        """(..., K, Nt) effective channels for (..., N) reflections."""
+        """Return (..., K, Nt) effective channels for (..., N) reflections."""
         return self.direct + (reflection @ self.paths).reshape(*reflection.shape[:-1], *self.direct.shape)
 
     def rate(self, reflection: Complexes, precoder: Complexes) -> float:
         return float(self.weights @ bits_per_hz(sinr_of(self.channel(reflection) @ precoder)))
-
-    def fixed_at(self, reflection: Complexes) -> "UnitLink":
-        """The link with the surface set and no element left to choose."""
-        return UnitLink(self.channel(reflection), self.paths[:0], self.weights)
 
     @cached_property
     def strengths(self) -> Reals:
@@ -145,7 +125,7 @@ class Design:
 
     reflection: Complexes  # (N,)
     precoder: Complexes  # (Nt, K), of norm at most 1
-    history: list[float]
+    history: list[float]  # the rate at the start and after each iteration
     stopped: str
 
     @property

@@ -1,25 +1,24 @@
 """From continuous phases to a cell's states: round, search among the states, and solve the precoder anew.
 
-Patterns are compared in the virtual uplink, so each is judged with the beams that suit it. With the
-precoder held still, nearly every change of state would spoil a null and look worse than it is.
+Patterns are compared in the virtual uplink, so each is judged with the beams that suit it. With a fixed
+precoder, nearly every change of state would spoil a null and look worse than it is.
+`offsets` is the (N, S) table of the states, on the scale of the unit circle.
 """
 
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from irsctl.solvers.alphabet import look_up, nearest_states
+from irsctl.solvers.discrete import LinearResponse, Response, Trials, climb, ranked_moves
 from irsctl.solvers.slot.duality import uplink_rates
 from irsctl.solvers.slot.joint import Ascent, ascend, reflection_slope
-from irsctl.solvers.slot.problem import CONVERGED, ITERATION_LIMIT, UnitLink
-from irsctl_units.arrays import Complexes, Flags, Reals, States
+from irsctl.solvers.slot.problem import UnitLink
+from irsctl.solvers.solution import ITERATION_LIMIT
+from irsctl_units.arrays import Complexes, Reals, States
 
-_TURNS = 16
-_MOVES_TRIED = 48
-_PAIRED_MOVES = 12
-_MAX_PASSES = 500
-_LEAST_GAIN = 1e-9
+_TURNS = 16  # common phase shifts that are rounded; more gain little, as the local search follows
+_MAX_ROUNDS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,66 +27,68 @@ class Pattern:
     ascent: Ascent
 
 
-def _rounded(link: UnitLink, offsets: Complexes, relaxed: Ascent, rng: np.random.Generator) -> States:
-    """The best rounding over common turns of all phases, which cost little if the direct path is weak."""
+def with_best_powers(link: UnitLink, offsets: Complexes, states: States, amplitudes: Reals) -> list[Pattern]:
+    """Return each of (P, N) patterns with the locally best powers near its (P, K) amplitudes."""
+    return list(map(Pattern, states, ascend(link, look_up(offsets, states), amplitudes, held=True)))
+
+
+def local_search(
+    link: UnitLink, offsets: Complexes, relaxed: list[Ascent], rng: np.random.Generator
+) -> list[Pattern]:
+    """Return a pattern near each continuous optimum, improving states and powers in turn until both rest."""
+    running = [_best_rounding(link, offsets, ascent, rng) for ascent in relaxed]
+    finished: list[Pattern] = []
+    for index in range(_MAX_ROUNDS):
+        climbed = [_climbed(link, offsets, pattern) for pattern in running]
+        moved = [new for old, new in zip(running, climbed, strict=True) if new is not old or not index]
+        finished += [pattern for pattern in climbed if pattern not in moved]
+        if not moved:
+            return finished
+        states, amplitudes = (
+            np.array([p.states for p in moved]),
+            np.array([p.ascent.amplitudes for p in moved]),
+        )
+        running = [
+            Pattern(
+                new.states, replace(new.ascent, history=_extended(old.ascent.history, new.ascent.history))
+            )
+            for old, new in zip(moved, with_best_powers(link, offsets, states, amplitudes), strict=True)
+        ]
+    return finished + [Pattern(p.states, replace(p.ascent, stopped=ITERATION_LIMIT)) for p in running]
+
+
+def _extended(history: list[float], further: list[float]) -> list[float]:
+    return history + [rate for rate in further[1:] if rate > history[-1]]
+
+
+def _best_rounding(link: UnitLink, offsets: Complexes, relaxed: Ascent, rng: np.random.Generator) -> Pattern:
+    """Return the best rounding over common phase shifts, which cost little if the direct path is weak."""
     turns = np.exp(2j * np.pi * np.append(0, np.arange(_TURNS) + rng.random()) / _TURNS)
     patterns = np.array([nearest_states(offsets, turn * relaxed.reflection) for turn in turns])
     rates = uplink_rates(link.channel(look_up(offsets, patterns)), relaxed.amplitudes, link.weights)
-    return patterns[np.argmax(rates)]
+    states = patterns[np.argmax(rates)]
+    return Pattern(
+        states, replace(relaxed, reflection=look_up(offsets, states), history=[float(rates.max())])
+    )
 
 
-def _best_move(link: UnitLink, offsets: Complexes, states: States, amplitudes: Reals) -> tuple[States, float]:
-    """The best pattern near `states`, and its rate.
+def _climbed(link: UnitLink, offsets: Complexes, pattern: Pattern) -> Pattern:
+    """Return the locally best states for the pattern's powers, or `pattern` itself if it has them."""
+    amplitudes, scale = pattern.ascent.amplitudes, pattern.ascent.rate or 1.0
 
-    The gradient ranks all changes of one element. The leading ones are then tried exactly: alone, in
-    pairs, and in growing groups, so that a large surface does not need one pass per element.
-    """
-    reflection = look_up(offsets, states)
-    changes = offsets - reflection[:, None]
-    promise = (reflection_slope(link, reflection, amplitudes)[:, None] * changes).real
-    promise[changes == 0] = -np.inf
-    targets = promise.argmax(axis=1).astype(np.uint8)
-    ranked = np.argsort(-promise.max(axis=1))
-    rising = int(np.sum(promise.max(axis=1) > 0))
-    elements = ranked[: max(_MOVES_TRIED, rising)]
+    def relative_rate(fields: Complexes) -> Reals:
+        channels = fields.reshape(*fields.shape[:-1], *link.direct.shape)
+        return uplink_rates(channels, amplitudes, link.weights) / scale
 
-    groups = _groups(len(elements))
-    steps = look_up(changes, targets)[elements, None] * link.paths[elements]
-    channels = link.channel(reflection) + (groups @ steps).reshape(-1, *link.direct.shape)
-    rates = uplink_rates(channels, amplitudes, link.weights)
-    moved, chosen = states.copy(), elements[groups[np.argmax(rates)]]
-    moved[chosen] = targets[chosen]
-    return moved, float(rates.max())
+    def by_gradient(at: Response) -> Trials:
+        reflection = look_up(offsets, at.states)
+        changes = offsets - reflection[:, None]
+        gains = (reflection_slope(link, reflection, amplitudes)[:, None] * changes).real
+        return ranked_moves(np.where(changes == 0, -np.inf, gains))
 
-
-@lru_cache(maxsize=4)
-def _groups(count: int) -> Flags:
-    """(groups, count): which of `count` ranked moves each trial makes."""
-    singles = np.eye(min(count, _MOVES_TRIED), count, dtype=bool)
-    first, second = np.triu_indices(min(count, _PAIRED_MOVES), 1)
-    sizes = np.ceil(count / 1.5 ** np.arange(np.log(count) / np.log(1.5)))
-    return np.vstack([singles, singles[first] | singles[second], np.arange(count) < sizes[:, None]])
-
-
-def refine(link: UnitLink, offsets: Complexes, states: States, amplitudes: Reals) -> Pattern:
-    """Improve states and amplitudes in turn, until neither raises the rate."""
-    history = [float(uplink_rates(link.channel(look_up(offsets, states)), amplitudes, link.weights))]
-    stopped, amplitudes_fit = ITERATION_LIMIT, False
-    for _ in range(_MAX_PASSES):
-        moved, rate = _best_move(link, offsets, states, amplitudes)
-        if rate > history[-1] * (1 + _LEAST_GAIN):
-            states, amplitudes_fit = moved, False
-            history.append(rate)
-        elif amplitudes_fit:
-            stopped = CONVERGED
-            break
-        else:
-            fitted = ascend(link.fixed_at(look_up(offsets, states)), np.zeros(0, dtype=complex), amplitudes)
-            amplitudes, amplitudes_fit = fitted.amplitudes, True
-            history.append(max(fitted.rate, history[-1]))
-    return Pattern(states, Ascent(look_up(offsets, states), amplitudes, history, stopped))
-
-
-def quantise(link: UnitLink, offsets: Complexes, relaxed: Ascent, rng: np.random.Generator) -> Pattern:
-    """A pattern from the (N, S) table `offsets`, near a continuous optimum."""
-    return refine(link, offsets, _rounded(link, offsets, relaxed, rng), relaxed.amplitudes)
+    response = LinearResponse(link.direct.ravel(), offsets[..., None], pattern.states, link.paths)
+    rates = [scale * value for value in climb(response, relative_rate, [by_gradient])]
+    if len(rates) == 1:
+        return pattern
+    reflection, history = look_up(offsets, response.states), _extended(pattern.ascent.history, rates)
+    return Pattern(response.states, replace(pattern.ascent, reflection=reflection, history=history))

@@ -1,4 +1,4 @@
-"""Three ways to improve the reflection while the precoder stands still.
+"""Ways to improve the reflection for a fixed precoder.
 
 Each raises the quadratic -x^H A x + 2 Re(x^H b) over |x_n| = 1 and never returns a point below the one
 it was given. A = F F^H has rank at most K^2, so only its factor F is kept.
@@ -6,23 +6,35 @@ it was given. A = F F^H has rank at most K^2, so only its factor F is kept.
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from irsctl._extras import require
 from irsctl_units.arrays import Complexes, Reals
 
+if TYPE_CHECKING:
+    import cvxpy
+
 MAX_SDP_ELEMENTS = 1024
 MAX_SDP_TERMS = 2**15  # elements x users^2
-_LARGEST_FULL_SDP = 16
-_INNER_STEPS = 20
+SDP_FAILED = "The SDP solver failed, so some sdp steps left the pattern as it was."
+SDP_NOT_TIGHT = (
+    "The SDP's solution lay inside the unit circle and lost by being projected, so some sdp steps left "
+    "the pattern as it was."
+)
+_LARGEST_FULL_SDP = 16  # elements; above it the factored form of the same program is much faster
+_INNER_STEPS = 20  # more solve one quadratic better, which is wasted once the precoder changes
+_GRADIENT_STEPS = 100  # the same for plain gradient steps, which achieve less each
+_INSIDE = 0.99  # a smaller modulus is not the solver's rounding
 
 
 @dataclass(frozen=True, eq=False)
 class Quadratic:
+    """The function -x^H F F^H x + 2 Re(x^H b) of the reflection x."""
+
     factor: Complexes  # (N, K^2): F
     linear: Complexes  # (N,): b
 
@@ -41,7 +53,7 @@ class Quadratic:
         return sizes * np.linalg.eigvalsh(balanced.conj().T @ balanced)[-1]
 
     def normalised(self) -> "Quadratic":
-        """The same problem with gradients of about 1, as the solvers' fixed tolerances expect."""
+        """Return the same problem with gradients of about 1, as the solvers' fixed tolerances expect."""
         scale = np.abs(self.linear).mean() or 1.0
         return Quadratic(self.factor / np.sqrt(scale), self.linear / scale)
 
@@ -54,14 +66,14 @@ def _on_circle(values: Complexes) -> Complexes:
 
 
 def majorised_step(quadratic: Quadratic, reflection: Complexes) -> Complexes:
-    """Closed-form steps, each the exact maximum of a linear bound that touches the quadratic."""
+    """Take minorisation-maximisation steps, each to the maximum of a linear bound on the quadratic."""
     for _ in range(_INNER_STEPS):
         reflection = _on_circle(quadratic.curvatures * reflection + quadratic.gradient(reflection) / 2)
     return reflection
 
 
 def manifold_step(quadratic: Quadratic, reflection: Complexes) -> Complexes:
-    """Riemannian conjugate gradients, with a line search, on the product of unit circles."""
+    """Take Riemannian conjugate-gradient steps, with a line search, on the product of unit circles."""
     import pymanopt
 
     scaled = quadratic.normalised()
@@ -80,7 +92,28 @@ def manifold_step(quadratic: Quadratic, reflection: Complexes) -> Complexes:
     return found if scaled.value(found) >= scaled.value(reflection) else reflection
 
 
+def gradient_step(quadratic: Quadratic, reflection: Complexes) -> Complexes:
+    """Take Riemannian gradient steps of constant size, as UCMO is published.
+
+    The size is below 1 / (A's largest eigenvalue). That alone can lower the value, so it is then halved.
+    """
+    size = 1 / (np.linalg.norm(quadratic.factor, 2) ** 2 + np.abs(quadratic.linear).max() + 1e-300)
+    first = value = quadratic.value(reflection)
+    for _ in range(_GRADIENT_STEPS):
+        tangent = 1j * reflection * (quadratic.gradient(reflection) * reflection.conj()).imag
+        trial = _on_circle(reflection + size * tangent)
+        gain = quadratic.value(trial) - value
+        if gain < 0:
+            size /= 2
+            continue
+        reflection, value = trial, value + gain
+        if gain <= (value - first) / _GRADIENT_STEPS:
+            break
+    return reflection
+
+
 def check_sdp_size(users: int, elements: int) -> None:
+    """Raise ValueError for an SDP that would take hours."""
     if elements > MAX_SDP_ELEMENTS or elements * users**2 > MAX_SDP_TERMS:
         raise ValueError(
             f"the SDP for {elements:,} elements and {users} users is too large to finish: the limits are "
@@ -90,7 +123,7 @@ def check_sdp_size(users: int, elements: int) -> None:
 
 
 def full_dual(quadratic: Quadratic) -> Reals | None:
-    """(N,) multipliers of |x_n| <= 1 from the dual SDP, or None if its solver fails."""
+    """Return the (N,) multipliers of |x_n| <= 1 from the dual SDP, or None if its solver fails."""
     cp = require("cvxpy", "sdp", "the sdp method")
     factor, linear = quadratic.factor, quadratic.linear[:, None]
     multipliers, bound = cp.Variable(len(linear), nonneg=True), cp.Variable((1, 1))
@@ -100,7 +133,7 @@ def full_dual(quadratic: Quadratic) -> Reals | None:
 
 
 def factored_dual(quadratic: Quadratic) -> Reals | None:
-    """The multipliers of `full_dual`, from the same program with its matrix inequality split up.
+    """Return the multipliers of `full_dual`, from the same program with its matrix inequality split up.
 
     b^H (F F^H + diag(z))^-1 b is the least |u|^2 + sum |b - F u|_n^2 / z_n over u. That leaves a 2 x 2
     block for each element, whose best z_n is |b - F u|_n.
@@ -115,7 +148,7 @@ def factored_dual(quadratic: Quadratic) -> Reals | None:
     return multipliers.value if solved else None
 
 
-def _solve(program: Any) -> bool:
+def _solve(program: "cvxpy.Problem") -> bool:
     cp = require("cvxpy", "sdp", "the sdp method")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # an inaccurate answer is only a candidate, and is checked
@@ -123,11 +156,11 @@ def _solve(program: Any) -> bool:
             program.solve(solver=cp.CLARABEL)
         except cp.SolverError:
             return False
-    return program.status in cp.settings.SOLUTION_PRESENT
+    return program.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 
 
 def relaxed_optimum(quadratic: Quadratic, multipliers: Reals) -> Complexes:
-    """(A + diag(multipliers))^-1 b, by the matrix inversion lemma."""
+    """Return (A + diag(multipliers))^-1 b, by the matrix inversion lemma."""
     factor, linear = quadratic.factor, quadratic.linear
     loading = np.maximum(multipliers, 1e-9 * np.abs(linear).mean() + 1e-100)
     weighted = factor.conj().T / loading
@@ -135,15 +168,30 @@ def relaxed_optimum(quadratic: Quadratic, multipliers: Reals) -> Complexes:
     return (linear - factor @ mix) / loading
 
 
-def sdp_step(quadratic: Quadratic, reflection: Complexes) -> Complexes:
-    """The optimum over |x_n| <= 1 from its dual SDP, brought back to the circles.
+@dataclass(eq=False)
+class SdpStep:
+    """A reflection step: the optimum over |x_n| <= 1, from its dual SDP, projected on the unit circles.
 
-    Where a multiplier is zero that optimum lies inside the circle, and its projection can be poor. So
-    both the projection and the present point are improved by closed-form steps, and the better is kept.
+    Where a multiplier is zero that optimum lies inside the circle, and its projection can be poor. The
+    step then keeps the present point, as it does if the solver fails, and says so in `fallbacks`.
     """
-    scaled = quadratic.normalised()
-    multipliers = (full_dual if len(reflection) <= _LARGEST_FULL_SDP else factored_dual)(scaled)
-    candidates = [reflection]
-    if multipliers is not None:
-        candidates.append(_on_circle(relaxed_optimum(scaled, multipliers)))
-    return max((majorised_step(scaled, candidate) for candidate in candidates), key=scaled.value)
+
+    fallbacks: set[str] = field(default_factory=set)
+
+    def __call__(self, quadratic: Quadratic, reflection: Complexes) -> Complexes:
+        scaled = quadratic.normalised()
+        multipliers = (full_dual if len(reflection) <= _LARGEST_FULL_SDP else factored_dual)(scaled)
+        if multipliers is None:
+            self.fallbacks.add(SDP_FAILED)
+            return reflection
+        relaxed = relaxed_optimum(scaled, multipliers)
+        if scaled.value(projected := _on_circle(relaxed)) >= scaled.value(reflection):
+            return projected
+        if np.abs(relaxed[scaled.linear != 0]).min(initial=1) < _INSIDE:
+            self.fallbacks.add(SDP_NOT_TIGHT)
+        return reflection
+
+
+def sdp_step(quadratic: Quadratic, reflection: Complexes) -> Complexes:
+    """Take one `SdpStep`, without its record of fallbacks."""
+    return SdpStep()(quadratic, reflection)

@@ -10,7 +10,7 @@ _DEPENDENT = 1e-12  # a smaller ratio of singular values is rounding
 
 
 def _serve(channel: Complexes, weights: Reals, users: list[int]) -> tuple[float, Complexes]:
-    """The rate and the (Nt, K) precoder when only `users` are served."""
+    """Return the rate and the (Nt, K) precoder when only `users` are served."""
     precoder = np.zeros(channel.shape[::-1], dtype=complex)
     left, singular, right = np.linalg.svd(channel[users], full_matrices=False)
     if singular[-1] <= _DEPENDENT * singular[0]:
@@ -23,7 +23,7 @@ def _serve(channel: Complexes, weights: Reals, users: list[int]) -> tuple[float,
 
 
 def zero_forcing(channel: Complexes, weights: Reals) -> Complexes:
-    """(Nt, K) water-filled precoder of unit norm. Users join, best first, while the weighted rate rises."""
+    """Return the (Nt, K) water-filled precoder of unit norm, with greedy selection of the users."""
     users: list[int] = []
     rate, precoder = 0.0, np.zeros(channel.shape[::-1], dtype=complex)
     for _ in range(min(channel.shape)):

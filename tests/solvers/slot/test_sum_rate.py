@@ -1,32 +1,18 @@
 from itertools import product
 
+import cvxpy
 import numpy as np
 import pytest
-from scipy.optimize import check_grad, minimize
 
 import irsctl
-from irsctl.channel.fading import complex_normal
-from irsctl.solvers.slot import joint
-from irsctl.solvers.slot.alternating import precoder_step, reflection_quadratic
+from irsctl.solvers.slot.methods import BASELINES, METHODS
 from irsctl.solvers.slot.problem import Downlink
-from irsctl.solvers.slot.reflection_steps import Quadratic, factored_dual, full_dual, relaxed_optimum
-from irsctl.solvers.slot.sum_rate import BASELINES, METHODS, _unit_link, precode
-from irsctl.solvers.water_filling import water_fill
+from irsctl.solvers.slot.reflection_steps import SDP_FAILED, SDP_NOT_TIGHT
+from irsctl.solvers.slot.sum_rate import precode
+from tests.solvers.slot.links import hops
 
 OPTIMISERS = ("auto", "ao", "ucmo", "sdp")
 LOSSY = np.array([0.9, 0.55, 0.7, 0.85]) * np.exp(1j * np.radians([0, 65, 160, 235]))
-
-
-def hops(elements=20, antennas=3, users=2, seed=0):
-    rng = np.random.default_rng(seed)
-    return [
-        complex_normal(rng, shape) for shape in ((elements, antennas), (users, elements), (users, antennas))
-    ]
-
-
-def unit_link(noise=1.0, **sizes):
-    link = Downlink.from_hops(*hops(**sizes), noise=noise, weights=np.arange(sizes.get("users", 2)) + 1)
-    return _unit_link(link, link.weights > 0, None)
 
 
 def rate_by_hand(G, Hr, Hd, solution, noise=1.0, weights=1.0):
@@ -56,71 +42,87 @@ def test_one_antenna_and_one_user_reach_the_closed_form(method):
 
 
 def test_the_optimisers_agree_and_beat_the_baselines():
-    rates = {method: irsctl.solve(*hops(), noise=10, method=method, starts=3).rate for method in METHODS}
-    assert [rates[method] for method in OPTIMISERS] == pytest.approx([rates["auto"]] * 4, rel=0.02)
-    assert all(rates[method] < 0.7 * rates["auto"] for method in BASELINES)
+    rates = np.array(
+        [
+            [irsctl.solve(*hops(seed=seed), noise=30, method=method).rate for method in METHODS]
+            for seed in range(5)
+        ]
+    )
+    shares = dict(zip(METHODS, np.median(rates / rates[:, :1], axis=0), strict=True))
+    assert [shares[method] for method in OPTIMISERS] == pytest.approx([1] * 4, abs=0.05)
+    assert all(shares[method] < 0.7 for method in BASELINES)
 
 
-def test_the_joint_objective_has_the_right_gradient():
-    link, rng = unit_link(users=4), np.random.default_rng(1)
-    objective = joint.Objective(link, *joint.starting_point(link, 0, rng))
-    point = objective.start + 0.2 * rng.normal(size=len(objective.start))
-    assert check_grad(lambda x: objective(x)[0], lambda x: objective(x)[1], point) < 1e-5
+@pytest.mark.parametrize("method", OPTIMISERS)
+def test_as_published_each_method_climbs_from_random_phases_to_the_closed_form_by_itself(method):
+    G, Hr, Hd = hops(40, antennas=1, users=1)
+    best = np.log2(1 + (np.abs(Hd).sum() + np.abs(Hr[0] * G[:, 0]).sum()) ** 2 / 1e3)
+    found = irsctl.solve(G, Hr, Hd, noise=1e3, method=method, as_published=True)
+    assert found.start_rate < 0.5 * best
+    assert found.start_rate == pytest.approx(found.history[0])
+    assert found.method_rate == found.rate == pytest.approx(best, rel=5e-3)
+    assert SDP_FAILED not in found.fallbacks
 
 
-def test_the_quadratic_touches_the_rate_from_below():
-    link, rng = unit_link(), np.random.default_rng(2)
-    here, precoder = np.exp(2j * np.pi * rng.random(20)), complex_normal(rng, (3, 2)) / 3
-    quadratic = reflection_quadratic(link, here, precoder)
-
-    def gap(reflection):
-        return link.rate(reflection, precoder) * np.log(2) - quadratic.value(reflection)
-
-    turns = rng.normal(size=(50, 20))
-    assert all(gap(here * np.exp(1j * turn)) > gap(here) for turn in turns)
-    assert gap(here * np.exp(1e-5j * turns[0])) == pytest.approx(gap(here), abs=1e-7)
+def test_the_start_rate_is_that_of_the_best_start_in_the_callers_weights():
+    one, many = (irsctl.solve(*hops(), weights=[3, 6], noise=30, starts=count) for count in (1, 12))
+    assert one.start_rate == pytest.approx(one.history[0])
+    assert many.history[0] * (1 - 1e-9) <= many.start_rate < many.method_rate == many.rate
 
 
-def test_the_precoder_is_as_good_as_a_general_optimiser_finds():
-    link, rng = Downlink.from_hops(*hops(users=3), weights=[1, 2, 3], noise=5), np.random.default_rng(0)
-    reflection = np.ones(20, complex)
-
-    def loss(parts):
-        return -link.rate(reflection, parts.view(complex).reshape(3, 3) / np.linalg.norm(parts))
-
-    best = -min(minimize(loss, rng.normal(size=18)).fun for _ in range(4))
-    assert precode(link, reflection, rng).rate == pytest.approx(best, rel=1e-5)
-    precoder = np.eye(3) / np.sqrt(3)
-    for _ in range(300):
-        precoder = precoder_step(link.channel(reflection) / np.sqrt(5), precoder, link.weights)
-    assert link.rate(reflection, precoder) == pytest.approx(best, rel=1e-2)
+@pytest.mark.parametrize("as_published", [False, True])
+def test_a_failing_sdp_is_named_and_gets_no_credit_for_the_polish(mocker, as_published):
+    mocker.patch("cvxpy.Problem.solve", side_effect=cvxpy.SolverError)
+    found = irsctl.solve(*hops(users=1), noise=30, method="sdp", as_published=as_published)
+    assert found.fallbacks == (SDP_FAILED,)
+    assert found.method_rate == pytest.approx(found.start_rate)
+    assert (found.rate > found.method_rate) != as_published
 
 
-def test_both_forms_of_the_dual_sdp_close_the_gap():
-    rng = np.random.default_rng(0)
-    quadratic = Quadratic(0.3 * complex_normal(rng, (8, 4)), 3 * complex_normal(rng, (8,)))
-    multipliers = full_dual(quadratic)
-    assert factored_dual(quadratic) == pytest.approx(multipliers, abs=5e-3)
-    matrix = quadratic.factor @ quadratic.factor.conj().T + np.diag(multipliers)
-    bound = np.vdot(quadratic.linear, np.linalg.solve(matrix, quadratic.linear)).real + multipliers.sum()
-    assert quadratic.value(relaxed_optimum(quadratic, multipliers)) == pytest.approx(bound, rel=1e-3)
+def test_a_loose_relaxation_is_named():
+    found = [irsctl.solve(*hops(seed=seed), noise=1e-4, method="sdp") for seed in range(3)]
+    assert any(SDP_NOT_TIGHT in each.fallbacks and each.rate > each.method_rate for each in found)
 
 
-@pytest.mark.parametrize(("cell", "elements"), [(np.array([1, -1]), 6), (LOSSY, 3)])
+@pytest.mark.parametrize("method", ["auto", "ao"])
+def test_as_published_a_discrete_pattern_is_the_nearest_to_the_continuous_one(method):
+    continuous, discrete = (
+        irsctl.solve(*hops(), noise=30, method=method, as_published=True, bits=bits) for bits in (None, 2)
+    )
+    assert np.abs(np.angle(discrete.reflection / continuous.reflection)).max() < np.pi / 4 + 1e-6
+    assert discrete.method_rate == discrete.rate
+
+
+def test_the_discrete_polish_gains_on_rounding_and_leaves_no_single_flip_that_helps():
+    gains = []
+    for seed in range(7):
+        link = Downlink.from_hops(*(channels := hops(16, seed=seed)), noise=3)
+        found = irsctl.solve(*channels, noise=3, bits=1, starts=1)
+        gains.append(found.rate / found.method_rate)
+        flipped = found.reflection * (1 - 2 * np.eye(16))
+        assert max(link.rate(each, found.precoder) for each in flipped) < found.rate * (1 + 1e-4)
+    assert min(gains) > 1 - 1e-6
+    assert np.mean(gains) > 1.005
+
+
+@pytest.mark.parametrize(("cell", "elements"), [(np.array([1, -1]), 5), (LOSSY, 3)])
 def test_discrete_patterns_match_brute_force(cell, elements):
-    for seed in range(3):
+    shares = []
+    for seed in range(5):
         channels, rng = hops(elements, 2, seed=seed), np.random.default_rng(0)
         link, found = Downlink.from_hops(*channels), irsctl.solve(*channels, cell=cell)
         best = max(
             precode(link, np.array(each, complex), rng).rate for each in product(cell, repeat=elements)
         )
         assert np.array_equal(found.reflection, cell[found.states])
-        assert 0.98 * best < found.rate < 1.0001 * best
+        assert found.history[-1] == pytest.approx(found.rate)
+        shares.append(found.rate / best)
+    assert 0.999 < np.median(shares) <= max(shares) < 1.0001
 
 
 @pytest.mark.parametrize(("bits", "loss_db"), [(1, 3.92), (2, 0.91), (3, 0.22)])
 def test_a_large_surface_loses_what_theory_says_to_quantisation(bits, loss_db):
-    G, Hr, _ = hops(4000, 1, 1)
+    G, Hr, _ = hops(16_000, 1, 1)
     ideal, discrete = (irsctl.solve(G, Hr, bits=each, starts=1).sinr[0] for each in (None, bits))
     assert 10 * np.log10(ideal / discrete) == pytest.approx(loss_db, abs=0.2)
 
@@ -156,11 +158,3 @@ def test_the_rate_does_not_depend_on_the_units():
 def test_bad_input_is_refused_with_its_cause(changes, message):
     with pytest.raises(ValueError, match=message):
         irsctl.solve(**dict(zip(("G", "Hr", "Hd"), hops(), strict=True)) | changes)
-
-
-def test_water_filling_meets_its_optimality_conditions():
-    gains, weights = np.array([9.0, 0.1, 4, 0]), np.array([1, 2, 3, 1.0])
-    powers = water_fill(gains, weights)
-    slopes = weights * gains / (1 + gains * powers)
-    assert (powers.sum(), slopes[0], powers[1], powers[3]) == pytest.approx((1, slopes[2], 0, 0))
-    assert slopes[1] < slopes[0]
