@@ -6,6 +6,7 @@ Each figure is the change of the sum-rate, with its 95% interval over the same R
 import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import partial
 from unittest.mock import patch
 
@@ -61,13 +62,17 @@ def solutions(
         return [maximise_rate(link, np.random.default_rng([1, n]), **options) for n, link in enumerate(links)]
 
 
-def compare(name: str, snr_db: float, whole: list[Solution], ablated: list[Solution] | None = None) -> None:
-    """Print the change from `whole` to `ablated`, or to its own rates before the polish."""
-    rates: Reals = np.array(
-        [each.rate for each in ablated] if ablated else [each.method_rate for each in whole]
-    )
-    change = 100 * (rates / [each.rate for each in whole] - 1)
+def compare(
+    name: str, snr_db: float, whole: list[Solution], ablated: list[Solution], stage: str = "rate"
+) -> None:
+    """Print the change from `whole` to `ablated`, in the rate of one stage."""
+    before, after = (np.array([getattr(each, stage) for each in found]) for found in (whole, ablated))
+    change = 100 * (after / before - 1)
     print(f"{name:<48} {snr_db:>3} dB: {change.mean():+6.2f} +/- {mean_error(change):.2f}%", flush=True)
+
+
+def unpolished(found: list[Solution]) -> list[Solution]:
+    return [replace(each, rate=each.method_rate) for each in found]
 
 
 def slot(snr_db: float) -> None:
@@ -79,7 +84,7 @@ def slot(snr_db: float) -> None:
         one,
         run(patch.object(joint, "starting_points", joint.random_points), starts=1),
     )
-    show("auto, 1 bit: rounding alone", run(bits=1))
+    show("auto, 1 bit: rounding alone", discrete := run(bits=1), unpolished(discrete))
     show(
         "ao: no momentum",
         run(method="ao"),
@@ -94,14 +99,9 @@ def slot(snr_db: float) -> None:
     )
     conjugate = run(patch.object(methods, "gradient_step", methods.manifold_step), **published)
     show("ucmo, plain: gradients for conjugate gradients", conjugate, halved)
-    show("sdp: no polish", sdp := run(method="sdp"))
+    show("sdp: no polish", sdp := run(method="sdp"), unpolished(sdp))
     unguarded = run(patch.object(methods.SdpStep, "__call__", always_projected), method="sdp")
-    change = 100 * np.array(
-        [bad.method_rate / good.method_rate - 1 for good, bad in zip(sdp, unguarded, strict=True)]
-    )
-    print(
-        f"{'sdp, no polish: every projection kept':<48} {snr_db:>3} dB: {change.mean():+6.2f} +/- {mean_error(change):.2f}%"
-    )
+    show("sdp, no polish: every projection kept", sdp, unguarded, "method_rate")
     print(f"sdp named a fallback in {sum(bool(each.fallbacks) for each in sdp)} of {ROOMS} rooms")
 
 

@@ -58,7 +58,8 @@ def speed() -> None:
             rates[name] += method(link, np.random.default_rng(seed))
             seconds[name] += time.process_time() - started
         ratios = (
-            f"{name}: {seconds[name] / seconds['auto']:5.1f} times as long, rate {rates[name] / rates['auto'] - 1:+.2%}"
+            f"{name}: {seconds[name] / seconds['auto']:5.1f} times as long, "
+            f"rate {rates[name] / rates['auto'] - 1:+.2%}"
             for name in ("textbook", "ao")
         )
         print(
@@ -94,7 +95,8 @@ def stages(file: str) -> None:
         reference = nats[:, 2] if reference is None else reference
         behind = nats[:, 2] - reference
         print(
-            f"{method:<10} {options!s:<24} {nats.mean(axis=0).round(4)} {behind.mean():+.4f} +/- {mean_error(behind):.4f}",
+            f"{method:<10} {options!s:<24} {nats.mean(axis=0).round(4)}",
+            f"{behind.mean():+.4f} +/- {mean_error(behind):.4f}",
             f"{time.process_time() - started:5.1f} s {sum(bool(each.fallbacks) for each in found)}",
             flush=True,
         )
@@ -107,7 +109,8 @@ def release(file: str, older: str) -> None:
             _timed_solve(file, root) for root in (older, Path(__file__).parents[1])
         )
         print(
-            f"{old_s:.2f} s for {old_nats:.4f} nats; {new_s:.2f} s for {new_nats:.4f}; ratio {new_s / old_s:.2f}"
+            f"{old_s:.2f} s for {old_nats:.4f} nats;",
+            f"{new_s:.2f} s for {new_nats:.4f}; ratio {new_s / old_s:.2f}",
         )
 
 

@@ -45,7 +45,8 @@ def searches(rooms: int) -> None:
         print(f"{title}: evaluations, rate, and its difference from rsPSO's")
         for label, count in [*last.items(), ("full-batch PSO", 4 * 24 * 240)]:
             print(
-                f"  {label:<34} {count:>7,} {shown(rates[label, count]):>16} {shown(rates[label, count] - ours, '+'):>16}",
+                f"  {label:<34} {count:>7,} {shown(rates[label, count]):>16}",
+                f"{shown(rates[label, count] - ours, '+'):>16}",
                 flush=True,
             )
 
@@ -91,7 +92,8 @@ def street_and_time(rooms: int) -> None:
                 [plan_frame(link, np.random.default_rng(0), method=method).rate for link in each]
             )
             print(
-                f"{name}, all streams, {method}: {shown(100 * rates / aligned)}%, {(time.process_time() - started) / rooms:.2f} s"
+                f"{name}, all streams, {method}: {shown(100 * rates / aligned)}%,",
+                f"{(time.process_time() - started) / rooms:.2f} s",
             )
 
 

@@ -56,9 +56,8 @@ class FadingLink:
         if self.scatterers is None:
             Hr = rician_pairs(self.Hr, self.kappa, self.correlation, count, rng)
         else:
-            rayleigh = rician_pairs(
-                np.ones((len(self.Hr), len(self.scatterers))), 0, self.correlation, count, rng
-            )
+            unit = np.ones((len(self.Hr), len(self.scatterers)), complex)
+            rayleigh = rician_pairs(unit, 0, self.correlation, count, rng)
             Hr = rician(self.Hr, rayleigh @ self.scatterers, self.kappa)
         return HopSamples(rician_pairs(self.Hd, self.kappa, self.correlation, count, rng), self.G, Hr)
 

@@ -42,7 +42,7 @@ def inverse_factor(precoded: Complexes) -> Complexes:
     # A stream that cannot be told from the others gets a vanishing gain instead of a singular matrix.
     least = 1e-16 * np.abs(triangle).max(axis=(-2, -1), keepdims=True) + 1e-70
     vanishing = np.eye(precoded.shape[-1], dtype=bool) & (np.abs(triangle) < least)
-    return np.linalg.inv(np.where(vanishing, least, triangle))
+    return np.linalg.inv(np.where(vanishing, least, triangle)).astype(complex, copy=False)
 
 
 def zero_forcing_sinr(precoded: Complexes, powers: Reals | float = 1.0) -> Reals:

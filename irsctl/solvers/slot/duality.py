@@ -45,7 +45,7 @@ def _mmse(uplink: Complexes) -> tuple[Complexes, Complexes, Reals, Reals]:
     """Return the error matrix (I + B B^H)^-1, the receivers, the errors and the SINRs of the uplink B."""
     gram = uplink @ uplink.conj().mT
     if gram.real.max() < _LARGEST_GRAM:
-        matrix = np.linalg.inv(gram + _identity(uplink.shape[-2]))
+        matrix = np.linalg.inv(gram + _identity(uplink.shape[-2])).astype(complex, copy=False)
         receivers, errors = matrix @ uplink, matrix.diagonal(0, -2, -1).real
         return matrix, receivers, errors, np.vecdot(uplink, receivers).real / errors
     left, singular, right = _factors(uplink)

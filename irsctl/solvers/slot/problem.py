@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from irsctl.channel.cascade import cascaded_channel
 from irsctl.solvers import checks
+from irsctl.solvers.solution import Solution as Solution
 from irsctl_units.arrays import Complexes, Reals
 
 

@@ -87,7 +87,7 @@ def maximise_rate(
 
     if method == "no-surface":
         return precode(link, np.zeros(link.cascaded.shape[1], dtype=complex), rng, starts)
-    unit, offsets = unit_link(link, users, alphabet), alphabet and alphabet.offsets
+    unit, offsets = unit_link(link, users, alphabet), alphabet.offsets if alphabet else None
     if method in BASELINES:
         return _solution(link, users, baseline(unit, offsets, method, starts, rng), alphabet)
     return _solution(link, users, optimise(unit, offsets, method, starts, as_published, rng), alphabet)
