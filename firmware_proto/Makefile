@@ -7,6 +7,7 @@ BITS = 1
 ACTIVE_LOW = 0
 SERIAL_NUMBER = 1
 BAUD = 115200
+BURSTS = 1
 BURST_SHIFT_HZ = 8000000
 MIN_SLOT_US = 20
 # Left empty, the AVR's table fills its spare RAM and the FPGA's has 14 slots.
@@ -27,7 +28,7 @@ ARDUINO = -hardware /usr/share/arduino/hardware -hardware /usr/share/arduino-bui
 	-prefs compiler.cpp.extra_flags=-DDECIMAL_DIG=__DECIMAL_DIG__
 ARDUINO_BOARD = arduino:avr:uno
 
-SETTINGS = ROWS COLUMNS BITS ACTIVE_LOW SERIAL_NUMBER BAUD BURST_SHIFT_HZ MIN_SLOT_US $(if $(SLOTS),SLOTS)
+SETTINGS = ROWS COLUMNS BITS ACTIVE_LOW SERIAL_NUMBER BAUD BURSTS BURST_SHIFT_HZ MIN_SLOT_US $(if $(SLOTS),SLOTS)
 DEFINES = $(foreach name,$(SETTINGS),-DIRS_$(name)=$($(name)))
 PARAMETERS = $(foreach name,$(SETTINGS),-set $(name) $($(name))) -set CLOCK_HZ $(FPGA_HZ)
 WARNINGS = -Wall -Wextra -Wpedantic -Wconversion -Wshadow -Werror

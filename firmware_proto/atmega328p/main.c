@@ -5,8 +5,10 @@
 #include <avr/sleep.h>
 #include <util/delay.h>
 
-#include "irs_avr_burst.h"
 #include "irs_core.h"
+#if IRS_PLAYS_BURSTS
+#include "irs_avr_burst.h"
+#endif
 
 #define BAUD IRS_BAUD
 #define BAUD_TOL 3 /* 115200 is 2.1 % off at 16 MHz, as it is in an Uno's USB bridge */
@@ -47,6 +49,7 @@ static uint8_t next_byte(void)
     return byte;
 }
 
+#if IRS_PLAYS_BURSTS
 IRS_INLINE uint8_t byte_waiting(void)
 {
     return written != taken;
@@ -58,6 +61,7 @@ IRS_INLINE void pulse_latch(void)
     _delay_us(0.25);
     PORTB &= (uint8_t)~LATCH;
 }
+#endif
 
 void irs_port_send(uint8_t byte)
 {
@@ -90,6 +94,7 @@ int main(void)
     UCSR0B = _BV(RXEN0) | _BV(TXEN0) | _BV(RXCIE0);
 
     SMCR = _BV(SE); /* idle mode, in which the UART still runs */
+#if IRS_PLAYS_BURSTS
     uint32_t shortest_slot_us = irs_avr_shortest_slot_us();
     sei();
     irs_start(&board);
@@ -99,4 +104,10 @@ int main(void)
         if (board.burst_slots > 0)
             irs_avr_play_burst(&board, pulse_latch, byte_waiting);
     }
+#else
+    sei();
+    irs_start(&board);
+    for (;;)
+        irs_receive(&board, next_byte());
+#endif
 }

@@ -1,4 +1,4 @@
-"""Frames of the wire protocol: COBS round a kind, a sequence number, a body and a CRC-16."""
+"""Frames of the wire protocol: a kind, a sequence number, a body and a CRC-16, encoded in COBS."""
 
 from binascii import crc_hqx
 from dataclasses import dataclass
@@ -16,12 +16,12 @@ class Frame:
 
 
 def crc16(data: bytes) -> int:
-    """CRC-16/GENIBUS. Without its final inversion, a frame with a zero added would still pass."""
+    """Return the CRC-16/GENIBUS. Without its final inversion, a frame with a zero added would still pass."""
     return crc_hqx(data, 0xFFFF) ^ 0xFFFF
 
 
 def encode(frame: Frame) -> bytes:
-    """The frame as it goes on the wire, delimiter included."""
+    """Return the frame as it goes on the wire, delimiter included."""
     if len(frame.body) > MAX_BODY_BYTES:
         raise ValueError(f"A frame holds {MAX_BODY_BYTES} bytes, not {len(frame.body)}. Send it in chunks.")
     content = bytes([frame.kind, frame.sequence]) + frame.body
@@ -31,7 +31,7 @@ def encode(frame: Frame) -> bytes:
 
 
 def decode(encoded: bytes) -> Frame | None:
-    """The frame that stood between two delimiters, or None if it is damaged."""
+    """Return the frame that stood between two delimiters, or None if it is damaged."""
     if len(encoded) > MAX_ENCODED_BYTES or 0 in encoded:
         return None
     runs, start = [], 0
@@ -61,7 +61,7 @@ class Splitter:
         self.pending = b""
 
     def feed(self, data: bytes) -> list[bytes]:
-        """The pieces that `data` completes, without their delimiters or the empty ones."""
+        """Return the pieces that `data` completes, without their delimiters or the empty ones."""
         *pieces, rest = (self.pending + data).split(self._delimiter)
         self.pending = rest[: self._keep]
         return [piece[: self._keep] for piece in pieces if piece]

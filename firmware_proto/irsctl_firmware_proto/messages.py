@@ -114,18 +114,18 @@ def check_shape(rows: int, columns: int, bits: int) -> None:
 
 
 def pack(states: NDArray[np.uint8], bits: int) -> bytes:
-    """(elements,) states as bytes, the first element in the top bits of the first byte."""
+    """Return (elements,) states as bytes, the first element in the top bits of the first byte."""
     return np.packbits(np.unpackbits(states[:, None], axis=1)[:, 8 - bits :]).tobytes()
 
 
 def unpack(packed: bytes, elements: int, bits: int) -> NDArray[np.uint8]:
-    """The (elements,) states that `pack` turned into `packed`."""
+    """Return the (elements,) states that `pack` turned into `packed`."""
     stream = np.unpackbits(np.frombuffer(packed, np.uint8), count=elements * bits)
     return np.packbits(stream.reshape(elements, bits), axis=1)[:, 0] >> np.uint8(8 - bits)
 
 
 def digest(packed: bytes) -> bytes:
-    """The CRC-32 of a whole pattern, which a board checks before it latches."""
+    """Return the CRC-32 of a whole pattern, which a board checks before it latches."""
     return zlib.crc32(packed).to_bytes(DIGEST_BYTES, "big")
 
 

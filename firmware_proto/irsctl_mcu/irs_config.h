@@ -29,6 +29,11 @@
 #define IRS_BAUD 115200
 #endif
 
+/* 0 leaves bursts out, and with them the use of Timer1. */
+#ifndef IRS_BURSTS
+#define IRS_BURSTS 1
+#endif
+
 /* The fastest shift clock in a burst; other patterns are shifted at 1 MHz.
  * Lower it for a long chain of ribbon cable. The board then states a longer slot. */
 #ifndef IRS_BURST_SHIFT_HZ

@@ -240,7 +240,7 @@ void irs_offer_bursts(irs_board *board, uint32_t shortest_slot_us)
 {
     if (shortest_slot_us < IRS_MIN_SLOT_US)
         shortest_slot_us = IRS_MIN_SLOT_US;
-    if (IRS_BITS <= 2 && shortest_slot_us <= IRS_MAX_SLOT_US)
+    if (IRS_PLAYS_BURSTS && shortest_slot_us <= IRS_MAX_SLOT_US)
         board->shortest_slot_us = (uint16_t)shortest_slot_us;
 }
 

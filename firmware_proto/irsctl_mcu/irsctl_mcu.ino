@@ -6,7 +6,7 @@
 #include "irs_core.h"
 
 // Bursts use the registers of an Uno or Nano. Any other Arduino tells the host that it plays none.
-#ifdef __AVR_ATmega328P__
+#if IRS_PLAYS_BURSTS && defined(__AVR_ATmega328P__)
 #define PLAYS_BURSTS
 #include "irs_avr_burst.h"
 #endif

@@ -11,6 +11,7 @@ module irs_board #(
     parameter CLOCK_HZ = 12000000,
     parameter BAUD = 115200,  // at most an eighth of the clock
     parameter SHIFT_CLOCK_HZ = 1000000,
+    parameter BURSTS = 1,  // 0 leaves them out, which saves logic
     parameter BURST_SHIFT_HZ = 8000000,  // the fastest shift clock in a burst
     parameter MIN_SLOT_US = 20  // a shorter slot is refused even if the board could shift in time
 ) (
@@ -32,7 +33,8 @@ module irs_board #(
         + 2 * BURST_CLOCKS_PER_HALF_SHIFT + 16;
     localparam [63:0] SLOT_US = (SLOT_CLOCKS * 1000000 + CLOCK_HZ - 1) / CLOCK_HZ;
     localparam [15:0] SHORTEST_SLOT_US =
-        BITS > 2 || CLOCK_HZ < 1000000 || SLOT_US > 32767 ? 0 : SLOT_US > MIN_SLOT_US ? SLOT_US : MIN_SLOT_US;
+        !BURSTS || BITS > 2 || CLOCK_HZ < 1000000 || SLOT_US > 32767 ? 0
+        : SLOT_US > MIN_SLOT_US ? SLOT_US : MIN_SLOT_US;
 
     // Verilog-2005 has no $error, so a bad setting asks for a module whose name says what to do.
     generate
@@ -86,11 +88,15 @@ module irs_board #(
     );
 
     // The slot is the first two bytes of the request, which stay until the next request ends the burst.
-    irs_burst #(.ELEMENTS(ROWS * COLUMNS), .BITS(BITS > 1 ? 2 : 1), .CLOCK_HZ(CLOCK_HZ)) burst (
-        .clock(clock), .reset(reset), .start(start_burst), .stop(rx_valid), .playing(playing),
-        .slot_us({first[6:0], second}), .load_duration(load_duration), .duration_ms(duration_ms),
-        .data(burst_data), .shift(burst_shift), .latch(burst_latch), .chain_ready(chain_ready)
-    );
+    generate
+        if (SHORTEST_SLOT_US != 0)
+            irs_burst #(.ELEMENTS(ROWS * COLUMNS), .BITS(BITS), .CLOCK_HZ(CLOCK_HZ)) burst (
+                .clock(clock), .reset(reset), .start(start_burst), .stop(rx_valid), .playing(playing),
+                .slot_us({first[6:0], second}), .load_duration(load_duration), .duration_ms(duration_ms),
+                .data(burst_data), .shift(burst_shift), .latch(burst_latch), .chain_ready(chain_ready)
+            );
+        else assign {playing, burst_data, burst_shift, burst_latch} = 0;
+    endgenerate
 
     irs_frame_tx reply (
         .clock(clock), .reset(reset),

@@ -158,6 +158,7 @@ class OnSerialPort(IrsctlBoardEmulator):
         super().__init__(board.rows, board.columns, board.bits, on_latch, faults, **options)
         elements = board.rows * board.columns
         self._firmware = Simulated(command, lambda packed: on_latch(unpack(packed, elements, board.bits)))
+        self.latch_times_ns = self._firmware.latch_times_ns
 
     def __enter__(self):
         self._firmware.reset()

@@ -135,11 +135,12 @@ def test_active_low_inverts_a_burst_too(built, target):
         assert_plays_the_cycle(firmware, outputs, TINY, Burst(100, 2))
 
 
-@pytest.mark.parametrize("target", ["host", "verilog"])
-def test_a_board_of_three_bits_does_not_know_the_burst_commands(built, target):
-    board, refusal = Hello(2, 2, 3, 0, 1), Frame(ERROR, 1, bytes([ErrorCode.UNKNOWN_COMMAND]))
-    model = BoardModel(board, lambda pins: None, 100)
-    with Simulated(built(target, board), lambda pins: None) as firmware:
+@pytest.mark.parametrize("target", ["avr", "verilog"])
+@pytest.mark.parametrize(("bits", "bursts"), [(8, 1), (1, 0)])
+def test_a_board_without_bursts_does_not_know_their_commands(built, target, bits, bursts):
+    board, refusal = Hello(2, 2, bits, 0, 1), Frame(ERROR, 1, bytes([ErrorCode.UNKNOWN_COMMAND]))
+    model = BoardModel(board, lambda pins: None, 100 if bursts else None)
+    with Simulated(built(target, board, BURSTS=bursts), lambda pins: None) as firmware:
         firmware.reset()
         for command, body in [(Command.SHORTEST_SLOT, b""), (Command.BURST, Burst(1000, 1).to_bytes())]:
             assert firmware.ask(command, body) == refusal

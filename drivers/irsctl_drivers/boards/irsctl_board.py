@@ -68,7 +68,7 @@ class IrsctlBoard(SerialBoard):
         self._expected_status: bytes | None = None
 
     def preload(self, patterns: list[NDArray[np.uint8]]) -> None:
-        """Patterns that the table has already, even from another process, are not sent again."""
+        """Upload as many patterns as the table holds, skipping those that are in it already."""
         batch = list(dict.fromkeys(self._pack(states) for states in patterns))[: self._slots]
         self._held = {packed: self._held[packed] for packed in batch if packed in self._held}
         with self._talking():
@@ -194,7 +194,7 @@ class IrsctlBoard(SerialBoard):
             self._ask(Command.WRITE, bytes([buffer, number]) + chunk)
 
     def _status(self, buffer: int) -> bytes:
-        """The sequence number that last latched the outputs, then the digest of `buffer`."""
+        """Return the sequence number that last latched the outputs, then the digest of `buffer`."""
         return self._ask(Command.STATUS, bytes([buffer]), 1 + DIGEST_BYTES)
 
     def _next_request(self, command: Command, body: bytes) -> Frame:

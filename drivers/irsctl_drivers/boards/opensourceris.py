@@ -47,7 +47,7 @@ def parse_reply(line: bytes) -> Reply:
 
 
 class OpenSourceRis(SerialBoard):
-    """A Surface."""
+    """A Surface that speaks the OpenSourceRIS's text commands."""
 
     emulator = "irsctl_drivers.emulators.boards:OpenSourceRisEmulator"
 
@@ -84,7 +84,10 @@ class OpenSourceRis(SerialBoard):
         }
 
     def _check_size(self, pattern_bytes: int, banner: dict[Kind, str]) -> None:
-        """Only the banner gives the shape, and asking for one would wipe the pattern."""
+        """Check the shape against the boot banner, or against the pattern's length if none was seen.
+
+        Asking for a banner would reset the board and wipe its pattern.
+        """
         rows, columns = int(banner.get("rows", 0)), int(banner.get("columns", 0))
         if (rows * columns + 7) // 8 == pattern_bytes:
             self._check_shape(rows, columns, 1)
@@ -101,9 +104,9 @@ class OpenSourceRis(SerialBoard):
         self._ask_serial_number()  # a different question, whose answer follows all those to ?Pattern
 
     def _wake(self) -> dict[Kind, str]:
-        """Call until the board answers. Returns what else it said meanwhile, such as a banner.
+        """Ask for the pattern until the board answers. Returns its other lines, such as a banner.
 
-        A half-received command swallows the first call, and is ended by it as malformed.
+        A half-received command swallows the first request, and is ended by it as malformed.
         """
         heard: dict[Kind, str] = {}
         for line in self._keep_calling(b"?Pattern\n", self._pattern_line_bytes + _BANNER_BYTES):
@@ -114,7 +117,7 @@ class OpenSourceRis(SerialBoard):
         raise self._silence("?Pattern")
 
     def _ask_serial_number(self) -> int | None:
-        """None if there is no answer: firmware 1.0 does not know the question."""
+        """Return the serial number, or None if there is no answer: firmware 1.0 does not know the question."""
         with self._exchange(b"?SerialNo\n", self._pattern_line_bytes) as lines:
             for reply in map(parse_reply, lines):
                 if reply.kind == "serial number":

@@ -15,7 +15,7 @@ from irsctl_firmware_proto import messages
 from irsctl_firmware_proto.framing import Splitter
 
 _BOOT_WAIT_S = 4.0  # a boot loader is deaf for up to 3 s
-_CALL_INTERVAL_S = 0.25
+_CALL_INTERVAL_S = 0.25  # shorter finds a booted board sooner, but queues more stale replies
 
 
 class SerialBoard(ABC):
@@ -65,7 +65,7 @@ class SerialBoard(ABC):
         self._pattern_unknown = False
 
     def confirm(self) -> None:
-        """Before the first `write`, the pattern to hold is the one found on opening."""
+        """Raise DeviceError unless the board holds the last pattern written, or that found on opening."""
         if self._pattern_unknown:
             raise DeviceError(f"After its fault, {self.address} may hold any pattern. Write it again.")
         with self._talking():
@@ -77,7 +77,7 @@ class SerialBoard(ABC):
 
     @abstractmethod
     def _identify(self) -> Identity:
-        """Get in step with a board just opened, and check it against the settings."""
+        """Synchronise with a board just opened, and check it against the settings."""
 
     @abstractmethod
     def _synchronise(self) -> None:
@@ -93,7 +93,7 @@ class SerialBoard(ABC):
     def _read_outputs(self) -> bytes: ...
 
     def _handshake(self) -> Identity:
-        """A board that is only just up may garble an answer, which is no reason to give up on it."""
+        """Identify the board, and retry for a while: one that has just booted may garble an answer."""
         deadline = time.perf_counter() + _BOOT_WAIT_S
         while True:
             self._forget_input()
@@ -105,6 +105,7 @@ class SerialBoard(ABC):
 
     @contextmanager
     def _talking(self) -> Iterator[None]:
+        """Resynchronise first if an earlier exchange failed, and remember it if this one fails."""
         try:
             if not self._in_step:
                 self._forget_input()
@@ -133,7 +134,7 @@ class SerialBoard(ABC):
 
     @contextmanager
     def _exchange(self, command: bytes, reply_bytes: int) -> Iterator[Iterator[bytes]]:
-        """Send `command`, and give the replies that come in the time it is allowed."""
+        """Send `command`, and yield the replies that arrive before its time-out."""
         byte_count = len(command) + reply_bytes
         started = time.perf_counter()
         self._port.send(command)
@@ -143,7 +144,7 @@ class SerialBoard(ABC):
             self._port.note_delay(time.perf_counter() - started - self._port.wire_time_s(byte_count))
 
     def _keep_calling(self, command: bytes, reply_bytes: int) -> Iterator[bytes]:
-        """Repeat `command` for as long as a board may take to boot, and give all that comes back."""
+        """Repeat `command` for as long as a board may take to boot, and yield every reply."""
         byte_count = len(command) + reply_bytes
         allowed_s = self._port.time_allowed_s(byte_count)
         interval_s = min(allowed_s, self._port.wire_time_s(byte_count) + _CALL_INTERVAL_S)
@@ -170,7 +171,7 @@ class SerialBoard(ABC):
             )
 
     def _check_serial_number(self, found: int) -> None:
-        """The first board seen, or the one in the settings, is the only one accepted from then on."""
+        """Raise SetupError unless this is the board in the settings, or else the first one seen."""
         if self._serial_number not in (None, found):
             raise SetupError(
                 f"The board on {self.address} has serial number {found}, not {self._serial_number}. "

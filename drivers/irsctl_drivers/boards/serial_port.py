@@ -5,7 +5,6 @@ import math
 import sys
 import time
 from contextlib import suppress
-from typing import Any
 
 import serial
 
@@ -19,14 +18,16 @@ else:
 
     _PORT_ERRORS = (OSError, termios.error)  # the latter, raised on an unplug, is no OSError
 
-_POLL_S = 0.02  # fixed, because changing pyserial's time-out reconfigures the port
+# Short, so that Ctrl-C is heard on Windows. Fixed, as changing pyserial's time-out reconfigures the port.
+_POLL_S = 0.02
 _READ_BYTES = 4096
-_REPLUG_WAIT_S = 3.0
+_REPLUG_WAIT_S = 3.0  # for the system to enumerate a USB adapter again
+# A shorter wait notices a lost command sooner; a longer one bears a busy computer or a network link.
 _MIN_REPLY_WAIT_S, _MAX_REPLY_WAIT_S = 0.15, 1.0
 
 
 class SerialPort:
-    """`name` is a device or a pyserial URL. With no `timeout_s`, time-outs follow the link's delay."""
+    """A port named by its device or a pyserial URL. With no `timeout_s`, time-outs adapt to the link."""
 
     def __init__(self, name: str, baud_rate: int, timeout_s: float | None) -> None:
         if not name.strip():
@@ -39,7 +40,7 @@ class SerialPort:
         self.baud_rate = baud_rate
         self._timeout_s = timeout_s
         self._reply_wait_s = _MAX_REPLY_WAIT_S
-        self._serial: Any = None
+        self._serial: serial.Serial | None = None
         self._opened_before = False
         self._usb: usb_ports.UsbPort | None = None
         self._other_usb: list[usb_ports.UsbPort] = []
@@ -79,7 +80,7 @@ class SerialPort:
             raise self._lost(error) from error
 
     def receive(self) -> bytes:
-        """What has arrived, after waiting briefly for a first byte. Empty if nothing has."""
+        """Return the bytes that have arrived, if any, after waiting briefly for a first one."""
         port = self._opened()
         try:
             first = port.read(1)
@@ -91,11 +92,11 @@ class SerialPort:
         return 10 * byte_count / self.baud_rate
 
     def time_allowed_s(self, byte_count: int) -> float:
-        """How long an exchange of so many bytes, both ways together, may take."""
+        """Return how long an exchange of so many bytes, both ways together, may take."""
         return self.wire_time_s(byte_count) + (self._timeout_s or self._reply_wait_s)
 
     def note_delay(self, delay_s: float) -> None:
-        """Learn from an exchange, answered or not, so a lost command costs little on a fast link."""
+        """Adapt the time-out to an exchange's delay, so that a lost command costs little on a fast link."""
         wanted_s = max(0.9 * self._reply_wait_s, 4 * delay_s, _MIN_REPLY_WAIT_S)
         self._reply_wait_s = min(wanted_s, _MAX_REPLY_WAIT_S)
 
@@ -126,7 +127,7 @@ class SerialPort:
         with suppress(AttributeError, NotImplementedError, ValueError, *_PORT_ERRORS):
             port.set_low_latency_mode(True)
 
-    def _read_waiting(self, port: Any) -> bytes:
+    def _read_waiting(self, port: serial.Serial) -> bytes:
         if not self.name.lower().startswith("socket://"):
             return bytes(port.read(min(port.in_waiting, _READ_BYTES)))
         # A socket's in_waiting is only ever 0 or 1, but its time-out is free to change.
@@ -136,8 +137,8 @@ class SerialPort:
         finally:
             port.timeout = _POLL_S
 
-    def _opened(self) -> Any:
-        if not self.is_open:
+    def _opened(self) -> serial.Serial:
+        if self._serial is None:
             raise DeviceError(f"{self.name} is not open. Check the board's cable, then open it again.")
         return self._serial
 
@@ -160,8 +161,8 @@ class SerialPort:
         )
 
 
-def _keep_dtr_on_close(port: Any) -> None:
-    """With DTR left high there is no edge at the next open, so an Arduino keeps its pattern."""
+def _keep_dtr_on_close(port: serial.SerialBase) -> None:
+    """Leave DTR high on closing, so that the next opening does not reset an Arduino."""
     if sys.platform != "win32" and isinstance(port, serial.Serial):
         with suppress(*_PORT_ERRORS):
             settings = termios.tcgetattr(port.fileno())

@@ -23,7 +23,7 @@ class UsbPort:
         return self.vendor in _BRIDGE_VENDORS or (self.vendor, self.product) in _UNO_PRODUCTS
 
     def could_be(self, other: "UsbPort") -> bool:
-        """Whether the two agree in all that an adapter keeps when it is moved to another socket."""
+        """Return whether the two agree in all that an adapter keeps when it is moved to another socket."""
         return self._marks() == other._marks()
 
     def _marks(self) -> tuple[int, int, str | None, str]:
@@ -43,13 +43,13 @@ def usb_ports() -> list[UsbPort]:
 
 
 def named(name: str, ports: list[UsbPort]) -> UsbPort | None:
-    """The one of `ports` that `name`, which may be a symbolic link, stands for."""
+    """Return the one of `ports` that `name`, which may be a symbolic link, stands for."""
     names = {name.casefold(), os.path.realpath(name).casefold()}
     return next((port for port in ports if port.device.casefold() in names), None)
 
 
 def find_again(known: UsbPort, name: str, ports: list[UsbPort], others: list[UsbPort]) -> str | None:
-    """The present name of the adapter that was `known` as `name`, or None while it is away.
+    """Return the present name of the adapter that was `known` as `name`, or None while it is away.
 
     `others` were plugged in beside it, so they are not it, however alike: cheap adapters have no
     serial number, or all the same one.

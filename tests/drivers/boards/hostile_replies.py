@@ -64,7 +64,11 @@ def fuzz_drivers(count, seed):
     rng, latched, outcomes = random.Random(seed), [], Counter()
     for kind, emulator, bits in [
         (OpenSourceRis, OpenSourceRisEmulator(16, 16, latched.append), 1),
-        (IrsctlBoard, IrsctlBoardEmulator(16, 16, 2, latched.append, slots=3), 2),
+        (
+            IrsctlBoard,
+            IrsctlBoardEmulator(16, 16, 2, latched.append, slots=3, on_burst=lambda *burst: None),
+            2,
+        ),
     ]:
         driver = kind(rows=16, columns=16, bits=bits, port="hostile")
         port = driver._port = HostilePort(emulator._firmware, rng)
@@ -93,6 +97,8 @@ def fuzz_drivers(count, seed):
 def _use(driver, patterns, latched, rng):
     if isinstance(driver, IrsctlBoard) and rng.random() < 0.1:
         driver.preload(patterns)
+    if isinstance(driver, IrsctlBoard) and rng.random() < 0.1 and (slot_s := driver.shortest_slot_s()):
+        driver.start_burst(slot_s, 1.0)
     driver.write(patterns[0])
     during_the_reading = latched[-1]
     driver.confirm()

@@ -1,3 +1,4 @@
+import time
 from contextlib import closing, contextmanager
 
 import numpy as np
@@ -5,6 +6,7 @@ import pytest
 
 from irsctl_drivers.boards.irsctl_board import IrsctlBoard
 from irsctl_drivers.interfaces import DeviceError, PatternTable, SetupError
+from irsctl_firmware_proto.cycle import burst_cycle
 from irsctl_firmware_proto.framing import Frame, encode
 from tests.drivers.boards.rig import rig, scripted
 
@@ -157,3 +159,58 @@ def test_the_table_is_filled_again_after_a_reboot():
         board.preload(patterns)
         assert bench.bytes_for(board.write, patterns[1]) == 17
         assert np.array_equal(bench.latched[-2:], patterns)
+
+
+def test_exact_burst_commands(board_saying):
+    pairs = [
+        (wire(0x10, 3), wire(0x90, 3, b"\0\x60")),
+        (wire(0x11, 4, bytes.fromhex("0064 0044")), wire(0x91, 4)),
+    ]
+    with board_saying(OPENING + pairs) as board:
+        board.open()
+        assert board.shortest_slot_s() == 96e-6
+        board.start_burst(1e-4, 0.0672)
+
+
+def test_the_first_released_firmware_plays_no_bursts_and_that_is_no_fault(board_saying):
+    pairs = [
+        (wire(0x10, 3), wire(0xFF, 3, b"\2")),
+        (wire(5, 4, b"\0"), wire(0x85, 4, b"\0" + BLANK_DIGEST)),
+    ]
+    with board_saying(OPENING + pairs) as board:
+        board.open()
+        assert board.shortest_slot_s() is None
+        board.confirm()
+
+
+@pytest.mark.parametrize(
+    ("slot_s", "duration_s"),
+    [(0, 1), (100.5e-6, 1), (0.04, 1), (np.nan, 1), (np.inf, 1), (1e-4, 0), (1e-4, 60.001), (1e-4, np.nan)],
+)
+def test_a_burst_that_the_protocol_cannot_carry_is_refused_before_it_is_sent(slot_s, duration_s):
+    with pytest.raises(ValueError, match="Give"):
+        IrsctlBoard(rows=1, columns=4, bits=2, port="never opened").start_burst(slot_s, duration_s)
+
+
+def test_the_emulator_plays_by_its_own_clock_until_the_next_request():
+    played = []
+    options = {"on_burst": lambda *burst: played.append(burst), "clock_error": 0.004}
+    with rig("irsctl", 4, 5, 2, **options) as bench, bench.opened() as board:
+        (held,) = bench.patterns(1)
+        board.write(held)
+        board.start_burst(1e-4, 0.5)
+        assert len(bench.latched) == 1
+        board.confirm()
+        assert np.array_equal(bench.latched, [held, held])
+        with pytest.raises(DeviceError, match="longer slot"):
+            board.start_burst(board.shortest_slot_s() - 1e-6, 0.5)
+    ((patterns, *timing),) = played
+    assert np.array_equal(patterns, burst_cycle(20, 2).states())
+    assert timing == pytest.approx([1.004e-4, 0.502])
+
+
+def test_the_emulator_can_keep_the_wires_time():
+    with rig("irsctl", real_time=True, baud_rate=9600) as bench, bench.opened() as board:
+        started = time.perf_counter()
+        byte_count = bench.bytes_for(board.write, *bench.patterns(1))
+        assert time.perf_counter() - started >= byte_count * 10 / 9600 > 0.04

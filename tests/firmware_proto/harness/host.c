@@ -1,6 +1,8 @@
 /* The C core on the host, where the sanitisers can watch it. */
 #include "irs_core.h"
+#if IRS_PLAYS_BURSTS
 #include "irs_cycle.h"
+#endif
 
 #define CHAIN_BYTES IRS_PATTERN_BYTES
 #include "chain.h"
@@ -26,12 +28,14 @@ void irs_port_latch(void)
 /* Time passes only when a test waits, and then a burst runs to its end. */
 static void play_burst(irs_board *board)
 {
+#if IRS_PLAYS_BURSTS
     irs_cycle cycle = {0, 0, 0};
     for (uint32_t slot = 0; slot < board->burst_slots; slot++) {
         irs_shift_slot(&cycle, irs_port_shift);
         irs_port_latch();
         now_ns += 1000u * board->burst_slot_us;
     }
+#endif
     irs_end_burst(board);
 }
 

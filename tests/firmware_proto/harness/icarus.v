@@ -2,7 +2,7 @@
 // targets.py describes what this reads and prints.
 module harness;
     parameter ROWS = 16, COLUMNS = 16, BITS = 1, ACTIVE_LOW = 0, SLOTS = 2, SERIAL_NUMBER = 1;
-    parameter MIN_SLOT_US = 20, CLOCK_HZ = 1000000, BAUD = 125000;
+    parameter BURSTS = 1, MIN_SLOT_US = 20, CLOCK_HZ = 1000000, BAUD = 125000;
     parameter HOST_SPEED_PERCENT = 100;
 
     localparam CHAIN_BITS = 8 * ((ROWS * COLUMNS * BITS + 7) / 8);
@@ -19,7 +19,7 @@ module harness;
 `ifndef NETLIST
     #(
         .ROWS(ROWS), .COLUMNS(COLUMNS), .BITS(BITS), .SLOTS(SLOTS), .SERIAL_NUMBER(SERIAL_NUMBER),
-        .ACTIVE_LOW(ACTIVE_LOW), .CLOCK_HZ(CLOCK_HZ), .BAUD(BAUD), .MIN_SLOT_US(MIN_SLOT_US)
+        .ACTIVE_LOW(ACTIVE_LOW), .CLOCK_HZ(CLOCK_HZ), .BAUD(BAUD), .BURSTS(BURSTS), .MIN_SLOT_US(MIN_SLOT_US)
     )
 `endif
     board (
