@@ -8,18 +8,20 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import cast
 
 import numpy as np
 
+from irsctl.bench.controls import POLL_S
 from irsctl.bench.devices import Connection, Devices
 from irsctl.bench.recovery import blaming
 from irsctl.config.layout import Layout, Mounted
+from irsctl.config.wired_links import link_from_wire, other_polarity
 from irsctl.runs.entries import Burst
 from irsctl_calibration.burst.decoder import decode_burst
-from irsctl_calibration.burst.panels import joined, regrouped
+from irsctl_calibration.burst.panels import joined
 from irsctl_calibration.io.patterns import pattern_to_hex
 from irsctl_calibration.model.link import LinkModel
 from irsctl_drivers.interfaces import (
@@ -40,11 +42,10 @@ from irsctl_units.decibels import power_to_db
 DEFAULT_SLOT_S = 100e-6  # shorter is faster, but spreads the carrier wider and leaves a diode less time
 LONGEST_CAPTURE_S = 10.0  # 240 MB a user at 3 MS/s
 LONGEST_BURST_S = MAX_BURST_MS / 1e3
-_FEWEST_CYCLES = 1.05  # every pattern is then heard, although the board's clock may be slow
+FEWEST_CYCLES = 1.05  # every pattern is then heard, although the board's clock may be slow
 _START_ALLOWANCE_S = 3.0  # for a receiver to set its gain and start; the burst is ended as soon as it is done
 _MOST_RECORDED_STATES = 2**24  # of one cycle: all of it up to 32 x 64 elements, in a few megabytes of record
 _LEAST_POWER = 1e-30  # keeps the level of a silent capture finite
-_POLL_S = 0.1  # on Windows, Ctrl-C cannot interrupt a wait for a thread
 
 Note = Callable[[str, str], None]  # takes a message, and the device's place in the bench file
 
@@ -83,7 +84,7 @@ def burst_support(devices: Devices) -> BurstSupport:
         slot_s = max(slot_s, support.slot_s)
     slot_s = whole_microseconds(slot_s)
     for mounted in devices.bench.layout.surfaces:
-        if _FEWEST_CYCLES * cycle_of(mounted).slots * slot_s > LONGEST_CAPTURE_S:
+        if FEWEST_CYCLES * cycle_of(mounted).slots * slot_s > LONGEST_CAPTURE_S:
             return BurstSupport(
                 None,
                 f"One burst cycle of '{mounted.name}' outlasts the longest capture, {LONGEST_CAPTURE_S:g} s. "
@@ -128,7 +129,7 @@ def take_burst(
     heard: list[list[_Heard | None]] = [[] for _ in devices.receivers]  # by user, then by surface
     mean_power, total_s = np.zeros(len(heard)), 0.0
     for surface, mounted in zip(devices.surfaces, layout.surfaces, strict=True):
-        duration_s = min(max(capture_s, _FEWEST_CYCLES * cycle_of(mounted).slots * slot_s), LONGEST_CAPTURE_S)
+        duration_s = min(max(capture_s, FEWEST_CYCLES * cycle_of(mounted).slots * slot_s), LONGEST_CAPTURE_S)
         total_s += duration_s
         for user, capture in enumerate(capture_burst(devices, surface, slot_s, duration_s)):
             mean_power[user] += _mean_power(capture) / len(patterns)
@@ -164,7 +165,7 @@ def capture_burst(
     with playing(surface, slot_s, duration_s), ThreadPoolExecutor(max(len(others), 1)) as threads:
         running = [threads.submit(capture, channels) for channels in others]
         captures = capture(first)
-        while wait(running, _POLL_S).not_done:
+        while wait(running, POLL_S).not_done:  # on Windows, Ctrl-C cannot end one long wait
             pass
         for finished in running:
             captures |= finished.result()
@@ -200,21 +201,11 @@ def _mean_power(capture: Capture) -> float:
 
 def _decode(capture: Capture, mounted: Mounted, slot_s: float) -> _Heard:
     """Decode in the order and polarity of the wire, and map the result to the surface's controls."""
-    wiring = mounted.wiring
-    inverted = np.arange(2**mounted.bits) ^ wiring.inverted_bits
+    cycle, cell = cycle_of(mounted), other_polarity(mounted.cell, mounted.wiring)
     decoded = decode_burst(
-        capture.samples,
-        capture.sample_rate_hz,
-        slot_s,
-        cycle_of(mounted),
-        mounted.cell[inverted],
-        full_scale=capture.full_scale,
+        capture.samples, capture.sample_rate_hz, slot_s, cycle, cell, full_scale=capture.full_scale
     )
-    numbers = np.arange(math.prod(wiring.control_shape)).reshape(wiring.control_shape)
-    controls = np.empty_like(wiring.places)
-    controls[wiring.places] = np.kron(numbers, np.ones(wiring.block, int)).ravel()
-    link = replace(decoded.link, cells=(decoded.link.cells[0][inverted],))
-    return _Heard(regrouped(link, controls, numbers.size), decoded.pattern_power)
+    return _Heard(link_from_wire(decoded.link, mounted.wiring), decoded.pattern_power)
 
 
 def _pattern_levels(

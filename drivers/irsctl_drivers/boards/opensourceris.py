@@ -117,7 +117,7 @@ class OpenSourceRis(SerialBoard):
         raise self._silence("?Pattern")
 
     def _ask_serial_number(self) -> int | None:
-        """Return the serial number, or None if there is no answer: firmware 1.0 does not know the question."""
+        """Return the serial number, or None from firmware 1.0, which does not answer the question."""
         with self._exchange(b"?SerialNo\n", self._pattern_line_bytes) as lines:
             for reply in map(parse_reply, lines):
                 if reply.kind == "serial number":
