@@ -40,7 +40,7 @@ from irsctl_units.arrays import Reals, States
 from irsctl_units.decibels import power_to_db
 
 DEFAULT_SLOT_S = 100e-6  # shorter is faster, but spreads the carrier wider and leaves a diode less time
-LONGEST_CAPTURE_S = 10.0  # 240 MB a user at 3 MS/s
+_LONGEST_CAPTURE_S = 10.0  # for all channels of a radio together: 240 MB at 3 MS/s
 LONGEST_BURST_S = MAX_BURST_MS / 1e3
 FEWEST_CYCLES = 1.05  # every pattern is then heard, although the board's clock may be slow
 _START_ALLOWANCE_S = 3.0  # for a receiver to set its gain and start; the burst is ended as soon as it is done
@@ -82,12 +82,12 @@ def burst_support(devices: Devices) -> BurstSupport:
         if support.slot_s is None:
             return support
         slot_s = max(slot_s, support.slot_s)
-    slot_s = whole_microseconds(slot_s)
+    slot_s, longest_s = whole_microseconds(slot_s), longest_capture_s(devices)
     for mounted in devices.bench.layout.surfaces:
-        if FEWEST_CYCLES * cycle_of(mounted).slots * slot_s > LONGEST_CAPTURE_S:
+        if FEWEST_CYCLES * cycle_of(mounted).slots * slot_s > longest_s:
             return BurstSupport(
                 None,
-                f"One burst cycle of '{mounted.name}' outlasts the longest capture, {LONGEST_CAPTURE_S:g} s. "
+                f"One burst cycle of '{mounted.name}' outlasts the longest capture, {longest_s:g} s. "
                 "Split the surface over several boards, or shorten the slot.",
             )
     return BurstSupport(slot_s)
@@ -108,6 +108,12 @@ def board_support(surface: Connection[Surface]) -> BurstSupport:
     return BurstSupport(slot_s)
 
 
+def longest_capture_s(devices: Devices) -> float:
+    """Return the longest capture. The channels of one radio share its memory."""
+    addresses = [receiver.driver.address for receiver in devices.receivers if receiver.driver.address]
+    return _LONGEST_CAPTURE_S / max(map(addresses.count, addresses), default=1)
+
+
 def whole_microseconds(slot_s: float) -> float:
     """Round a slot up to the resolution of a board's timer."""
     return math.ceil(round(slot_s * 1e6, 6)) / 1e6
@@ -125,11 +131,11 @@ def take_burst(
     The boards must hold `patterns`, and hold them again afterwards. Each capture lasts `capture_s`, or a
     whole cycle if that is longer. Call it within `Recovery.persist`.
     """
-    layout = devices.bench.layout
+    layout, longest_s = devices.bench.layout, longest_capture_s(devices)
     heard: list[list[_Heard | None]] = [[] for _ in devices.receivers]  # by user, then by surface
     mean_power, total_s = np.zeros(len(heard)), 0.0
     for surface, mounted in zip(devices.surfaces, layout.surfaces, strict=True):
-        duration_s = min(max(capture_s, FEWEST_CYCLES * cycle_of(mounted).slots * slot_s), LONGEST_CAPTURE_S)
+        duration_s = min(max(capture_s, FEWEST_CYCLES * cycle_of(mounted).slots * slot_s), longest_s)
         total_s += duration_s
         for user, capture in enumerate(capture_burst(devices, surface, slot_s, duration_s)):
             mean_power[user] += _mean_power(capture) / len(patterns)

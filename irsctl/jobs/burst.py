@@ -114,10 +114,9 @@ def save_burst(
         for receiver in devices.receivers:
             if not isinstance(receiver.driver, Capturing):
                 raise ValueError(f"[{receiver.spec.place}] cannot record samples. Choose an SDR with --user.")
-        default_s = min(_SAVED_CYCLES * player.cycle_s, bursts.LONGEST_CAPTURE_S)
-        capture_s = player.checked_duration(
-            default_s if duration_s is None else duration_s, bursts.LONGEST_CAPTURE_S
-        )
+        longest_s = bursts.longest_capture_s(devices)
+        default_s = min(_SAVED_CYCLES * player.cycle_s, longest_s)
+        capture_s = player.checked_duration(default_s if duration_s is None else duration_s, longest_s)
         captures = player.loop.holding(
             player.loop.read_back(),
             lambda: bursts.capture_burst(devices, player.board, player.slot_s, capture_s),
