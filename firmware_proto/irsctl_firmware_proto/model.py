@@ -41,6 +41,9 @@ class BoardModel:
     Without `shortest_slot_us` it is a board that plays no bursts.
     """
 
+    burst: Burst | None  # the one being played
+    _buffers: list[bytearray]
+
     def __init__(
         self,
         hello: Hello,
@@ -105,7 +108,7 @@ class BoardModel:
             self._on_latch(bytes(self._buffers[OUTPUTS]))
 
     def _clear(self) -> None:
-        self.burst: Burst | None = None  # the one being played
+        self.burst = None
         self._slots_played = 0
         self._splitter = frame_splitter()
         self._buffers = [bytearray(self._hello.pattern_bytes) for _ in range(FIRST_SLOT + self._hello.slots)]
