@@ -29,6 +29,7 @@ class ChannelFit:
     mean: complex
     factors: Factors
     noise_power: float  # in one slot
+    radial_noise: float  # twice the part of that which is in phase with the field, so free of phase noise
     misfit: float  # a lower bound on the power that repeats but is not linear, over the power that is
     pilot_error: float  # the pilots' residual power over that which the data's residual leads one to expect
     agreement: Reals  # (given slots,) about 1 where a slot follows the model, and -1 where it does not
@@ -96,24 +97,34 @@ def fit_channel(
     whole = 1 + leaks.sum()  # a settled reading also holds what leaked into the neighbouring slots
     power = np.mean(np.abs(modulation) ** 2) + floor
     noise_power, pilot_residual = _pure_error(cycle, residual[kept], places[kept])
+    radial = np.real(residual * np.exp(-1j * np.angle(expected)))
     lack_of_fit = np.sum(np.abs(errors[heard]) ** 2) / (spare * (cycle.order - cycle.elements)) + floor
     by_chance = noise_power * np.mean(1 / counts[heard]) * (1 + 4 / np.sqrt(len(unused)))
-    leverage = cycle.elements / cycle.order / np.maximum(counts[places], 1)
-    left_out = modulation[places] - leverage / (1 - leverage) * residual
-    # Weighted by the inverse noise of the radial and the tangential part.
-    weights, turned = 1 / (noise + floor), np.array([derotated - mean, left_out, modulation[places]]) / along
-    match = weights @ [turned[0].real * turned[1].real, turned[0].imag * turned[1].imag]
-    full_match = weights @ [np.mean(turned[2].real ** 2), np.mean(turned[2].imag ** 2)]
+    shrinkage = max(1 - 1 / max(factors.ratio, 1e-9), 0)
+    leverage = (shrinkage * cycle.elements / cycle.order * heard / np.maximum(counts, 1))[places]
+    left_out = modulation[places] - leverage / (1 - leverage) * residual  # as predicted by the other slots
+    agreement = _agreement((derotated - mean) / along, left_out / along, noise + floor, kept)
     return ChannelFit(
         mean=mean,
         factors=replace(factors, gains=whole * along * factors.gains, variance=whole**2 * factors.variance),
         noise_power=noise_power + floor,
+        radial_noise=2 * _pure_error(cycle, radial[kept] + 0j, places[kept])[0],
         misfit=float(max(lack_of_fit - by_chance, 0) / power),
         pilot_error=float(pilot_residual / lack_of_fit),
-        agreement=np.where(kept, 2 * match / (full_match or 1) - 1, -1.0),
+        agreement=agreement,
         cycle_fields=np.where(counts > 0, mean + whole * (cycle_fields - mean), np.nan),
         phase_rad=phase_rad,
     )
+
+
+def _agreement(measured: Complexes, predicted: Complexes, noise: Reals, kept: Flags) -> Reals:
+    """Return a score for each slot: on average 1 if it holds the predicted modulation, and -1 if not.
+
+    The real and the imaginary parts are weighted by the inverse of their `noise`.
+    """
+    weighted = predicted.real / noise[0] + 1j * predicted.imag / noise[1]
+    match, full_match = np.real(measured * weighted.conj()), np.real(predicted * weighted.conj())[kept].mean()
+    return np.where(kept, 2 * match / (full_match or 1) - 1, -1.0)
 
 
 def _pure_error(cycle: Cycle, residual: Complexes, places: NDArray[np.intp]) -> tuple[float, float]:

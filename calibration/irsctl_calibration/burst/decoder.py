@@ -1,31 +1,27 @@
 """Read the channel from a capture of a burst, with no knowledge of the carrier, the clock or the start."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import fdtrc
 
-from irsctl_calibration.burst.carrier import Baseband, carrier_candidates, mixed_down
-from irsctl_calibration.burst.channel import ChannelFit, find_start, fit_channel
-from irsctl_calibration.burst.clock import best_stretch, slot_edges
+from irsctl_calibration.burst.carrier import carrier_candidates, mixed_down
+from irsctl_calibration.burst.channel import ChannelFit
 from irsctl_calibration.burst.errors import BurstError
-from irsctl_calibration.burst.phase import pilot_phase
 from irsctl_calibration.burst.samples import normalised
-from irsctl_calibration.burst.walsh import Design, cell_contrasts, cell_from_contrasts, design_of
+from irsctl_calibration.burst.stretches import LEAST_CYCLES, fit_unbroken
+from irsctl_calibration.burst.walsh import cell_contrasts, cell_from_contrasts, design_of
 from irsctl_calibration.model.link import LinkModel
 from irsctl_firmware_proto.cycle import Cycle
 from irsctl_units.arrays import Complexes, Reals
 from irsctl_units.decibels import power_to_db
 
 MIN_SAMPLES_PER_SLOT = 4
-_LEAST_CYCLES = 0.9  # a capture of one cycle loses a little at its ends, and to the clock's error
 _LEAST_GAIN_SNR = 2.0  # a gain's power over its variance; with less, the beam would be over 1.8 dB short
 _FALSE_ALARM = 1e-12  # the chance that noise passes the F-test, for each of about 1e5 hypotheses tried
 _PILOT_ERROR = 12.0  # the pilots may miss the model by so many times the expected power
-_TRIMMED = 0.01  # share of the slots; if more do not follow the model, the rest are fitted again
-_PASSES = 3
 _NEAR_DC_TURNS = 3.0  # a carrier that turns fewer times in the capture cannot be told from a DC offset
 _HARMLESS_DC = 0.01  # of the beam's amplitude: mistaking so much costs under 0.2 dB
 
@@ -70,11 +66,13 @@ def decode_burst(
     refusals = []
     for carrier_hz in carrier_candidates(scaled, sample_rate_hz, slot_s):
         baseband = mixed_down(scaled, sample_rate_hz, slot_s, carrier_hz)
-        try:
-            fit, edges, carrier_hz = _decode(baseband, slot_s, design_of(cycle), cell)
-        except BurstError as refusal:
+        stretch = fit_unbroken(baseband, slot_s, design_of(cycle), cell)
+        if stretch is None or not _is_significant(stretch.fit, cycle):
+            continue
+        if refusal := _refusal(stretch.fit):
             refusals.append(refusal)
             continue
+        fit, edges, carrier_hz = stretch.fit, stretch.edges, stretch.carrier_hz
         link = _link(fit, cell)
         _check_dc(link, dc, carrier_hz * len(scaled) / sample_rate_hz)
         modulated = link.state_variance @ (np.abs(link.gains) ** 2 + link.spread**2)
@@ -88,45 +86,7 @@ def decode_burst(
             duration_s=float(edges[-1] - edges[0]) / baseband.rate_hz,
             pattern_power=np.abs(scale * fit.cycle_fields) ** 2,
         )
-    raise refusals[0]
-
-
-def _decode(
-    baseband: Baseband, slot_s: float, design: Design, cell: Complexes
-) -> tuple[ChannelFit, Reals, float]:
-    """Return the fit, the edges of the slots that it rests on, and the carrier's frequency in Hz."""
-    cycle, origin = design.cycle, 0
-    for _ in range(_PASSES):
-        edges = slot_edges(baseband, slot_s, cycle.slots)
-        if len(edges) < _LEAST_CYCLES * cycle.slots:
-            raise _no_burst(cycle, slot_s)
-        halves = baseband.means(np.linspace(edges[0], edges[-1], 2 * len(edges) - 1))
-        period_s = (edges[1] - edges[0]) / baseband.rate_hz
-        baseband = baseband.retuned(np.angle(np.vdot(halves[::2], halves[1::2])) / (np.pi * period_s))
-        fields = baseband.means(edges)
-        if not fields.any():
-            raise _no_burst(cycle, slot_s)
-        fit = fit_channel(design, fields, *find_start(design, fields, pilot_phase(fields, slot_s)), cell)
-        # Before the burst, after it and beyond dropped samples, the slots do not follow the model.
-        good = best_stretch(fit.agreement)
-        lost = 1 - (good.stop - good.start) / len(fields)
-        if lost <= _TRIMMED or not _is_clear_loss(fit.agreement, good):
-            _check_fit(fit, cycle, slot_s)
-            turned_hz = (fit.phase_rad[-1] - fit.phase_rad[0]) / (2 * np.pi * (len(fields) - 1) * period_s)
-            return fit, origin + edges, float(baseband.carrier_hz + turned_hz)
-        if good.stop - good.start < _LEAST_CYCLES * cycle.slots:
-            break
-        first, last = int(edges[good.start]), int(np.ceil(edges[good.stop]))
-        baseband, origin = replace(baseband, values=baseband.values[first:last]), origin + first
-    raise _no_burst(cycle, slot_s)
-
-
-def _is_clear_loss(agreement: Reals, good: slice) -> bool:
-    """Return whether the slots outside `good` follow the model less than the others, beyond chance."""
-    inside, outside = agreement[good], np.delete(agreement, good)
-    if len(inside) < 2:
-        return True
-    return bool(inside.mean() - outside.mean() > 4 * inside.std() / np.sqrt(len(outside)))
+    raise BurstError(refusals[0] if refusals else _no_burst(cycle, slot_s))
 
 
 def _link(fit: ChannelFit, cell: Complexes, scale: float = 1.0) -> LinkModel:
@@ -153,28 +113,33 @@ def _check_timing(sample_rate_hz: float, slot_s: float) -> None:
 
 
 def _check_length(duration_s: float, slot_s: float, cycle: Cycle) -> None:
-    if duration_s < _LEAST_CYCLES * cycle.slots * slot_s:
+    if duration_s < LEAST_CYCLES * cycle.slots * slot_s:
         raise BurstError(
             f"The capture is too short: it lasts {duration_s:.3g} s, and one cycle of {cycle.slots} slots "
             f"takes {cycle.slots * slot_s:.3g} s. Record for longer, or check the slot and the sample rate."
         )
 
 
-def _check_fit(fit: ChannelFit, cycle: Cycle, slot_s: float) -> None:
-    ratio, unknowns = fit.factors.ratio, cycle.elements + 2**cycle.bits - 2
+def _is_significant(fit: ChannelFit, cycle: Cycle) -> bool:
+    """Return whether the gains stand out from the unused coefficients, by an F-test."""
+    unknowns = cycle.elements + 2**cycle.bits - 2
     unused = cycle.order - 1 - cycle.elements * (2**cycle.bits - 1)
-    if not fdtrc(2 * unknowns, unused, ratio * cycle.elements / unknowns) < _FALSE_ALARM:
-        raise _no_burst(cycle, slot_s)
+    return bool(fdtrc(2 * unknowns, unused, fit.factors.ratio * cycle.elements / unknowns) < _FALSE_ALARM)
+
+
+def _refusal(fit: ChannelFit) -> str | None:
+    """Return why a burst that was found cannot be trusted, if it cannot."""
     if fit.pilot_error > _PILOT_ERROR:
-        raise BurstError(
+        return (
             "The capture holds a burst, but its pilots are not those of this surface. Check the shape and "
             "the bits: they must be those that the board was built for."
         )
-    if ratio < 1 + _LEAST_GAIN_SNR:
-        raise BurstError(
+    if fit.factors.ratio < 1 + _LEAST_GAIN_SNR:
+        return (
             "The burst is too weak or too distorted to give the channel. Record for longer or raise the "
             "transmit power; if that does not help, look for dropped samples or strong coupling."
         )
+    return None
 
 
 def _check_dc(link: LinkModel, dc: complex, turns: float) -> None:
@@ -187,8 +152,8 @@ def _check_dc(link: LinkModel, dc: complex, turns: float) -> None:
         )
 
 
-def _no_burst(cycle: Cycle, slot_s: float) -> BurstError:
-    return BurstError(
+def _no_burst(cycle: Cycle, slot_s: float) -> str:
+    return (
         f"The capture holds no burst of {cycle.elements} elements with slots of {slot_s:g} s, or none that "
         f"runs unbroken for a whole cycle ({cycle.slots * slot_s:.3g} s). Check the shape, the bits, the "
         "slot and the sample rate, that the carrier was on, and that no samples were dropped. A weak link "
