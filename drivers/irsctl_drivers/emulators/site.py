@@ -3,6 +3,7 @@
 A driver class names its emulator, as in `emulator = "package.module:Class"`. That class is an `Emulator`.
 """
 
+import warnings
 from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, Self
@@ -34,14 +35,18 @@ class Carrier:
     frequency_hz: float
 
     def tune(self, frequency_hz: float) -> None:
-        if frequency_hz != self.frequency_hz:
+        try:
             self.room.tune(frequency_hz)
-            self.frequency_hz = frequency_hz
+        except ValueError as error:  # a cell's table ends, and no device has a reply that says so
+            self.room.tune(self.frequency_hz)
+            warnings.warn(f"The room cannot be simulated at that frequency: {error}", stacklevel=1)
+            raise ConnectionAbortedError from error
+        self.frequency_hz = frequency_hz
 
     def transmit(self, frequency_hz: float, amplitudes: Complexes) -> None:
         if amplitudes.any():
             self.tune(frequency_hz)
-        self.room.radiate(amplitudes)
+        self.room.radiate(amplitudes[: self.room.antennas])
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +68,13 @@ class Site:
     def outages(self, *names: str) -> dict[str, Any]:
         """Return keyword arguments that set each named duration to `outage_s`, if that is given."""
         return {} if self.outage_s is None else dict.fromkeys(names, self.outage_s)
+
+    def checked_antennas(self, most: int) -> int:
+        """Return the number of transmit antennas, or raise ValueError if this driver has fewer."""
+        if self.room.antennas > most:
+            driver, antennas = self.keys["driver"], self.room.antennas
+            raise ValueError(f"a {driver} transmitter cannot have {antennas} antennas. Give it fewer.")
+        return self.room.antennas
 
 
 class Emulator(Protocol):

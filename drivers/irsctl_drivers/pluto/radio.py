@@ -4,49 +4,54 @@ import contextlib
 import math
 import re
 import traceback
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import Any, Literal
 
 from irsctl_drivers.interfaces import DeviceError, Identity, SetupError, Shared
-from irsctl_drivers.pluto.library import import_iio
+from irsctl_drivers.pluto.library import import_iio, quiet_libiio, unless_refused
+from irsctl_drivers.pluto.stream import Counts, Stream
 from irsctl_drivers.pluto.uri import check_uri, resolve_uri
+from irsctl_drivers.waiting import check_timeout
 
 _SAMPLE_RATE_HZ = 3_000_000  # half of what USB carries
-_TONE_OFFSET_HZ = 600_000  # more than twice the search span, so no oscillator or image falls inside it
+_TONE_OFFSET_HZ = 700_000  # over twice the default search, so that no oscillator or image falls inside it
 _TUNING_TOLERANCE_HZ = 1_000
-_DEFAULT_KERNEL_BUFFERS = 4
+_CALIBRATION_S = 5.0  # a new sample rate makes the chip calibrate itself
 _NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
 _IDENTITY_ATTRIBUTES = {"model": "hw_model", "serial_number": "hw_serial", "firmware": "fw_version"}
+
+# The range of a gain depends on the frequency, and a gain can be set only in manual mode.
+_RESTORING_ORDER = {"frequency": -1, "gain_control_mode": 1, "powerdown": 1}
 
 
 @dataclass(frozen=True)
 class Channel:
     name: str
     output: bool
-    dds: bool = False  # on the DDS core and not on the transceiver
+    device: Literal["_ctrl", "_txdac", "_rxadc"] = "_ctrl"  # pyadi's names for transceiver, DDS and ADC core
 
 
-RX = Channel("voltage0", output=False)
+RXS = (Channel("voltage0", output=False), Channel("voltage1", output=False))
 RX_LO = Channel("altvoltage0", output=True)
 TX_LO = Channel("altvoltage1", output=True)
+ADC = Channel("voltage0", output=False, device="_rxadc")
+DEBUG = Channel("debug", output=False)  # stands for the transceiver's debug attributes
+# Each antenna has four: two tones on I, then two on Q.
+DDS = tuple(Channel(f"altvoltage{index}", output=True, device="_txdac") for index in range(8))
+_FIR = (Channel("out", output=False), "voltage_filter_fir_en")
 
 
 def shared_radio(uri: str, timeout_s: float, shared: Shared | None) -> "Radio":
-    """The bench's connection to `uri`, not yet open. It has the longest time-out asked for."""
+    """Return the bench's connection to `uri`, not yet open. It has the longest time-out asked for."""
     check_uri(uri)
-    if not 0.01 <= timeout_s <= 600:
-        raise ValueError(f"timeout_s = {timeout_s} is out of range. Give 0.01 to 600 seconds.")
     radio: Radio = Radio(uri) if shared is None else shared.setdefault(uri, Radio(uri))
-    radio.timeout_s = max(radio.timeout_s, timeout_s)
+    radio.timeout_s = max(radio.timeout_s, check_timeout(timeout_s))
     return radio
 
 
 class Radio:
-    """Attributes and samples, to be used inside `talking`.
+    """Attributes and samples, to be used inside `talking`. The last `release` puts back what was changed.
 
     No libiio object leaves this class, so that disconnecting really frees the USB interface.
     """
@@ -56,11 +61,14 @@ class Radio:
         self.timeout_s = 0.0
         self.sample_rate_hz = float(_SAMPLE_RATE_HZ)
         self.session = 0  # counts connections: the Pluto may have restarted between any two
+        self.transmits = False  # it is the bench's transmitter
         self._holders: set[object] = set()
         self._resolved_uri: str | None = None
         self._sdr: Any = None
+        self._stream = Stream()
         self._attributes: dict[Channel, dict[str, Any]] = {}
-        self._queued_buffers = _DEFAULT_KERNEL_BUFFERS
+        self._found: dict[tuple[Channel, str], str] = {}  # the values that we have replaced
+        self._found_rate: tuple[int, bool] | None = None  # and whether the FIR filter was on
 
     def acquire(self, holder: object) -> Identity:
         """Connect afresh, as an existing connection may be to a server that has gone."""
@@ -72,9 +80,16 @@ class Radio:
         return {"model": "ADALM-Pluto"} | found
 
     def release(self, holder: object) -> None:
+        was_held = holder in self._holders
         self._holders.discard(holder)
-        if not self._holders:
-            self._disconnect()
+        if self._holders:
+            return
+        if was_held and (self._found or self._found_rate or self._stream.count_changed):
+            for _ in range(1 if self._sdr is None else 2):  # a connection may have died unnoticed
+                with contextlib.suppress(DeviceError), self.talking("putting back its settings"):
+                    self._restore()
+                    break
+        self._disconnect()
 
     def held_by(self, holder: object) -> bool:
         return holder in self._holders
@@ -82,18 +97,19 @@ class Radio:
     @contextlib.contextmanager
     def talking(self, doing: str) -> Iterator[None]:
         """Connect if need be, and turn libiio's errors into DeviceError."""
-        try:
-            if self._sdr is None:
-                self._connect()
-            yield
-        except OSError as error:
-            # A late reply would answer the next command, and a restarted server would take a new
-            # buffer with all its settings lost. So a connection is never used after an error.
-            traceback.clear_frames(error.__traceback__)
-            self._disconnect()
-            raise DeviceError(
-                f"The Pluto at {self.uri} failed while {doing} ({error}). Check its cable and its power."
-            ) from error
+        with quiet_libiio():
+            try:
+                if self._sdr is None:
+                    self._connect()
+                yield
+            except OSError as error:
+                # A late reply would answer the next command, and a restarted server would take a new
+                # buffer with all its settings lost. So a connection is never used after an error.
+                traceback.clear_frames(error.__traceback__)
+                self._disconnect()
+                raise DeviceError(
+                    f"The Pluto at {self.uri} failed while {doing} ({error}). Check its cable and its power."
+                ) from error
 
     def has(self, channel: Channel, attribute: str) -> bool:
         return attribute in self._attributes_of(channel)
@@ -109,25 +125,37 @@ class Radio:
         raise OSError(f"{attribute} reads {text[:40]!r}, which is no number")
 
     def limits(self, channel: Channel, attribute: str) -> tuple[float, float] | None:
-        """The lowest and highest value of `attribute`, if the Pluto states them."""
+        """Return the lowest and highest value of `attribute`, if the Pluto states them."""
         if self.has(channel, f"{attribute}_available"):
-            with _unless_refused():
+            with unless_refused():
                 numbers = _NUMBER.findall(self.text(channel, f"{attribute}_available"))
                 if len(numbers) == 3:  # [lowest step highest]
                     return float(numbers[0]), float(numbers[2])
         return None
 
-    def write(self, channel: Channel, attribute: str, value: object) -> None:
+    def write(self, channel: Channel, attribute: str, value: object, lasting: bool = False) -> None:
+        """Set an attribute. Its old value is put back at the end, unless the new one is `lasting`."""
         self._require(channel, attribute)
+        if lasting:
+            self._found.pop((channel, attribute), None)
+        elif (channel, attribute) not in self._found:
+            with unless_refused():
+                self._found[channel, attribute] = self.text(channel, attribute).removesuffix(" dB")
         self._attributes_of(channel)[attribute].value = str(value)
 
-    def offer(self, channel: Channel, attribute: str, value: object) -> bool:
+    def offer(self, channel: Channel, attribute: str, value: object, lasting: bool = False) -> bool:
         """Write an attribute that may be absent, or a value that may be refused. True if taken."""
         if self.has(channel, attribute):
-            with _unless_refused():
-                self.write(channel, attribute, value)
+            with unless_refused():
+                self.write(channel, attribute, value, lasting)
                 return True
         return False
+
+    def ensure(self, channel: Channel, attribute: str, value: str) -> None:
+        """Offer a value only if the attribute has another, since some writes start a calibration."""
+        with unless_refused():
+            if self.has(channel, attribute) and self.text(channel, attribute) != value:
+                self.write(channel, attribute, value)
 
     def tune_beside(self, oscillator: Channel, frequency_hz: float) -> float:
         """Tune an oscillator off the tone, where its leakage does no harm. Returns tone - oscillator."""
@@ -149,20 +177,25 @@ class Radio:
             "frequency_hz; a stock unit covers 325 to 3800 MHz, and one in AD9364 mode 70 to 6000 MHz."
         )
 
-    def capture(self, samples: int) -> NDArray[np.complex128]:
-        """(samples,) in ADC counts, all taken after this call began."""
-        self._sdr.rx_buffer_size = samples
-        for _ in range(self._queued_buffers):  # these filled long ago, and have waited since
-            self._sdr.rx()
-        counts: NDArray[np.complex128] = self._sdr.rx()
-        if len(counts) != samples:
-            raise OSError(f"it sent {len(counts)} of {samples} samples")
+    def fresh_block(self, channels: Sequence[int], samples: int) -> Counts:
+        """Return samples that were all taken after this call began, from a buffer that stays open."""
+        return self._stream.fresh_block(self._sdr._rxadc, channels, samples)
+
+    def record(self, channels: Sequence[int], samples: int) -> Counts:
+        """Return unbroken samples, from a buffer opened for them."""
+        # The server gives up after half of the time-out, and a block is a quarter of the samples at most.
+        duration_s = samples / self.sample_rate_hz
+        if long := duration_s > self.timeout_s / 2:
+            self._set_timeout(self.timeout_s + duration_s)
+        counts = self._stream.record(self._sdr._rxadc, channels, samples)
+        if long:
+            self._set_timeout(self.timeout_s)
         return counts
 
     def drop_buffer(self) -> None:
         """Discard whatever is queued, however many buffers the server really keeps."""
-        if self._sdr is not None:
-            self._sdr.rx_destroy_buffer()
+        with quiet_libiio():
+            self._stream.close()
 
     def _connect(self) -> None:
         iio, adi = import_iio()
@@ -180,32 +213,55 @@ class Radio:
             raise SetupError(f"The device at {self.uri} is no Pluto ({error}). Correct the uri.") from error
         self.session += 1
         self._set_sample_rate()  # under libiio's long time-out, as the chip recalibrates
-        with _unless_refused():
-            context.set_timeout(round(self.timeout_s * 1000))
-        self._queued_buffers = _DEFAULT_KERNEL_BUFFERS
-        with _unless_refused():
-            self._sdr._rxadc.set_kernel_buffers_count(1)
-            self._queued_buffers = 1
+        self._set_timeout(self.timeout_s)
+
+    def _set_timeout(self, timeout_s: float) -> None:
+        with unless_refused():
+            self._sdr.ctx.set_timeout(round(timeout_s * 1000))
 
     def _set_sample_rate(self) -> None:
         # Left alone when right, since a change would move the tone of a running DDS.
-        if abs(self.number(RX, "sampling_frequency") - _SAMPLE_RATE_HZ) > 10:
-            if self.has(Channel("out", output=False), "voltage_filter_fir_en"):
-                with _unless_refused(), contextlib.suppress(KeyError):
-                    self._sdr.sample_rate = _SAMPLE_RATE_HZ  # loads the matching FIR too
-            self.offer(RX, "sampling_frequency", _SAMPLE_RATE_HZ)
-        self.sample_rate_hz = self.number(RX, "sampling_frequency")
+        if abs((found_hz := self.number(RXS[0], "sampling_frequency")) - _SAMPLE_RATE_HZ) > 10:
+            self._found_rate = self._found_rate or (
+                round(found_hz),
+                self.has(*_FIR) and self.text(*_FIR) == "1",
+            )
+            self._change_rate(_SAMPLE_RATE_HZ, filtered=True)
+        self.sample_rate_hz = self.number(RXS[0], "sampling_frequency")
+
+    def _change_rate(self, rate_hz: int, filtered: bool) -> None:
+        if filtered and self.has(*_FIR):
+            with unless_refused(), contextlib.suppress(KeyError, ValueError):
+                self._sdr.sample_rate = rate_hz  # loads the matching FIR filter too
+        else:
+            self.offer(*_FIR, 0, lasting=True)
+        self.offer(RXS[0], "sampling_frequency", rate_hz, lasting=True)
+
+    def _restore(self) -> None:
+        self._stream.restore(self._sdr._rxadc)
+        self._set_timeout(max(self.timeout_s, _CALIBRATION_S))
+        for (channel, attribute), value in sorted(
+            self._found.items(), key=lambda entry: _RESTORING_ORDER.get(entry[0][1], 0)
+        ):
+            with unless_refused():
+                self._attributes_of(channel)[attribute].value = value
+        if self._found_rate:
+            self._change_rate(*self._found_rate)
+        self._found, self._found_rate = {}, None
 
     def _disconnect(self) -> None:
-        self.drop_buffer()  # a buffer that outlives its context crashes libiio
-        self._attributes.clear()
-        self._sdr = None
+        with quiet_libiio():
+            self._stream.disconnect()  # a buffer that outlives its context crashes libiio
+            self._attributes.clear()
+            self._sdr = None
 
     def _attributes_of(self, channel: Channel) -> dict[str, Any]:
         if channel not in self._attributes:
-            device = self._sdr._txdac if channel.dds else self._sdr._ctrl
+            device = getattr(self._sdr, channel.device)
             found = device.find_channel(channel.name, channel.output)
-            self._attributes[channel] = found.attrs if found else {}
+            self._attributes[channel] = (
+                device.debug_attrs if channel is DEBUG else found.attrs if found else {}
+            )
         return self._attributes[channel]
 
     def _require(self, channel: Channel, attribute: str) -> None:
@@ -214,15 +270,3 @@ class Radio:
                 f"The device at {self.uri} has no {attribute} on {channel.name}. "
                 "Check that it is a Pluto, and update its firmware."
             )
-
-
-@contextlib.contextmanager
-def _unless_refused() -> Iterator[None]:
-    """Go on if the server says no, but not if the connection fails."""
-    try:
-        yield
-    except OSError as error:
-        # The server's numbers are Linux's on every client: ENOENT, EFAULT, EBUSY, ENODEV, EINVAL,
-        # ERANGE, ENOSYS, EOPNOTSUPP.
-        if error.errno not in (2, 14, 16, 19, 22, 34, 38, 95):
-            raise
