@@ -5,16 +5,19 @@ import socket
 import threading
 from collections import deque
 from collections.abc import Callable, Collection
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from irsctl_drivers.emulators.faults import Faults
 from irsctl_drivers.emulators.scpi_models import MODELS, split_message
-from irsctl_drivers.emulators.tcp import HOST, LoopbackServer
+from irsctl_drivers.emulators.site import Site
+from irsctl_drivers.emulators.tcp import HOST, LoopbackServer, lines_from
+from irsctl_units.arrays import Complexes
+from irsctl_units.decibels import amplitude_to_db, db_to_amplitude, power_to_db
 
-_MAX_LINE = 4096
+_CALIBRATION_DB_PER_HZ = 1e-9  # a power meter's error, if it is told the wrong frequency
+_MEASURING = "16"  # bit 4 of the operation status
 _RESULT_QUERIES = {"analyser": "CALC:MARK:Y?", "vna": "CALC:DATA?", "meter": "FETC?", "generator": None}
 _NUMERIC = ("FREQ", "FREQ:CENT", "FREQ:SPAN", "BAND", "POW", "CALC:MARK:X", "SWE:POIN")
 _UNKNOWN = '-113,"Undefined header"'
@@ -26,7 +29,7 @@ class ScpiEmulator(LoopbackServer):
     A network analyser gives that as S21. A generator reports its tone to `on_transmit`. `carrier_hz`
     is where the tone should be, by default where the instrument is tuned; an analyser sees it
     `tone_offset_hz` away. `without` names headers to refuse. With `bridged`, as behind a serial
-    bridge, a late reply comes out on the next connection.
+    bridge, a late reply comes out on the next connection. Each reply ends in `reply_end`.
     """
 
     FAULTS: ClassVar[dict[str, str]] = {
@@ -42,7 +45,7 @@ class ScpiEmulator(LoopbackServer):
     def __init__(
         self,
         field: Callable[[float], complex] | None = None,
-        on_transmit: Callable[[float, NDArray[np.complex128]], None] | None = None,
+        on_transmit: Callable[[float, Complexes], None] | None = None,
         faults: Faults | None = None,
         *,
         profile: str = "rs-fsv",
@@ -54,6 +57,7 @@ class ScpiEmulator(LoopbackServer):
         closed_s: float = 1.0,
         without: Collection[str] = (),
         bridged: bool = False,
+        reply_end: str = "\n",
         seed: int = 0,
         port: int = 0,
     ) -> None:
@@ -65,15 +69,19 @@ class ScpiEmulator(LoopbackServer):
         self._field = field or (lambda frequency_hz: 1e-3)
         self._on_transmit = on_transmit
         self._carrier_hz, self._tone_offset_hz = carrier_hz, tone_offset_hz
-        self._noise_rms = 10 ** (noise_dbm / 20)
+        self._noise_rms = db_to_amplitude(noise_dbm)
         self._limits = {"FREQ": (9e3, highest_hz), "FREQ:CENT": (9e3, highest_hz), "POW": (-120.0, 20.0)}
         self._late_s, self._closed_s = late_s, closed_s
-        self._without, self._bridged = without, bridged
+        self._without, self._bridged = {*without, *self._model.without}, bridged
+        self._reply_end = self._model.padding + reply_end
         self._rng = np.random.default_rng(seed)
         self._lock = threading.RLock()
         self.settings = dict(self._model.settings)
         self.errors: deque[str] = deque(maxlen=32)
         self._trace = 0j  # the tone as the last sweep saw it
+        self._noise_peak = (
+            0j  # the highest point of that sweep, while the marker is on it and not on the tone
+        )
         self._tone_hz = 0.0
         self._polls_left = 0
         self._late = False
@@ -84,6 +92,32 @@ class ScpiEmulator(LoopbackServer):
     def resource(self) -> str:
         return f"TCPIP::{HOST}::{self.port}::SOCKET"
 
+    @classmethod
+    def serve_at(cls, site: Site) -> Self:
+        keys, room, receives = site.keys, site.room, site.kind == "receiver"
+
+        def field(frequency_hz: float) -> complex:
+            site.carrier.tune(frequency_hz)  # a network analyser brings a carrier of its own
+            return room.field(site.name)
+
+        if not receives:
+            site.checked_antennas(most=1)
+            keys.setdefault("power_dbm", 0)
+        instrument = cls(
+            field,
+            site.carrier.transmit,
+            site.faults,
+            profile=keys.setdefault("profile", "rs-fsv" if receives else "scpi-generator"),
+            carrier_hz=lambda: site.carrier.frequency_hz,
+            noise_dbm=power_to_db(room.noise_mw(site.name)) if receives else 0.0,
+            reply_end=keys.get("read_termination", "\n"),
+            seed=site.seed,
+            **site.outages("closed_s"),
+        )
+        keys.pop("baud_rate", None)
+        keys["resource"] = site.stack.enter_context(instrument).resource
+        return instrument
+
     def preset(self) -> None:
         """Lose every setting, as when someone presses the key."""
         with self._lock:
@@ -92,26 +126,26 @@ class ScpiEmulator(LoopbackServer):
             self._report_tone()
 
     def serve(self, connection: socket.socket) -> None:
-        with connection.makefile("rb") as reader:
-            while line := reader.readline(_MAX_LINE):
-                with self._lock:
-                    commands = split_message(line.decode("ascii", "replace").strip())
-                    replies = [reply for command in commands if (reply := self._execute(*command))]
-                    late, self._late = self._late, False
-                    if not replies:
-                        continue
-                    output, self._undelivered = self._undelivered + ";".join(replies).encode() + b"\n", b""
-                    if late and self._bridged:
-                        self._undelivered = output
-                        continue
-                if late:
-                    self.pause(self._late_s)
-                connection.sendall(output)
+        for line in lines_from(connection):
+            connection.sendall(self.respond(line))
+
+    def respond(self, line: str) -> bytes:
+        """Carry out one message, and return the bytes to send for it."""
+        with self._lock:
+            replies = [reply for command in split_message(line) if (reply := self._execute(*command))]
+            late, self._late = self._late, False
+            if not replies:
+                return b""
+            output = self._undelivered + (";".join(replies) + self._reply_end).encode()
+            self._undelivered = output if late and self._bridged else b""
+        if late and not self._bridged:
+            self.pause(self._late_s)
+        return b"" if late and self._bridged else output
 
     def _execute(self, header: str, argument: str) -> str | None:
         if header in self._without:
             self.errors.append(_UNKNOWN)
-        elif header.startswith("*"):
+        elif header.startswith("*") or header == "STAT:OPER:COND?":
             return self._common(header)
         elif header == "SYST:ERR?":
             return self.errors.popleft() if self.errors else '0,"No error"'
@@ -120,8 +154,7 @@ class ScpiEmulator(LoopbackServer):
         elif header == "INIT" or (header, argument) == ("SWE:MODE", "SING"):
             self._trigger()
         elif header == "CALC:MARK:MAX" and self._model.kind == "analyser":
-            if abs(self._tone_hz - self._tuned_hz) <= float(self.settings["FREQ:SPAN"]) / 2:
-                self.settings["CALC:MARK:X"] = str(self._tone_hz)
+            self._search_peak()
         elif header.removesuffix("?") not in self.settings:
             self.errors.append(_UNKNOWN)
         elif header.endswith("?"):
@@ -134,13 +167,13 @@ class ScpiEmulator(LoopbackServer):
         match header:
             case "*IDN?":
                 return f"{self._model.identity},emulated,1.0"
-            case "*OPC?" if self._polls_left > 1:
+            case "*OPC?" | "STAT:OPER:COND?" if self._polls_left > 1:
                 self._polls_left -= 1
-                return "0"
-            case "*OPC?" | "*WAI":
+                return "0" if header == "*OPC?" else _MEASURING
+            case "*OPC?" | "STAT:OPER:COND?" | "*WAI":
                 if self._polls_left:
                     self._sweep()
-                return "1" if header == "*OPC?" else None
+                return {"*OPC?": "1", "STAT:OPER:COND?": "0"}.get(header)
             case "*CLS":
                 self.errors.clear()
             case "*RST":
@@ -168,7 +201,7 @@ class ScpiEmulator(LoopbackServer):
     def _report_tone(self) -> None:
         if self._model.kind != "generator":
             return
-        amplitude = 10 ** (float(self.settings["POW"]) / 20) if self.settings["OUTP"] == "1" else 0.0
+        amplitude = db_to_amplitude(float(self.settings["POW"])) if self.settings["OUTP"] == "1" else 0.0
         was, self._radiated = self._radiated, (self._tuned_hz, amplitude)
         if self._on_transmit and was != self._radiated and (amplitude or was[1]):
             self._on_transmit(self._tuned_hz, np.array([amplitude], dtype=complex))
@@ -195,20 +228,35 @@ class ScpiEmulator(LoopbackServer):
         tone = complex(self._field(carrier_hz)) if self.settings.get("OUTP") != "0" else 0j
         if "MAXH" not in self.settings.values() or abs(tone) > abs(self._trace):
             self._trace = tone
-        self._tone_hz = carrier_hz + self._tone_offset_hz
+        self._tone_hz, self._noise_peak = carrier_hz + self._tone_offset_hz, 0j
+
+    def _noise(self, count: int) -> Complexes:
+        return self._noise_rms * self._rng.standard_normal(2 * count).view(complex) / math.sqrt(2)
+
+    def _search_peak(self) -> None:
+        """Move the marker to the tone, or to the highest of the span's noise if that is above it."""
+        span_hz, resolution_hz = float(self.settings["FREQ:SPAN"]), max(float(self.settings["BAND"]), 1)
+        noise = self._noise(min(math.ceil(span_hz / resolution_hz) + 1, 1001))
+        cell = int(np.argmax(np.abs(noise)))
+        if abs(self._tone_hz - self._tuned_hz) <= span_hz / 2 and abs(self._trace) > abs(noise[cell]):
+            self.settings["CALC:MARK:X"] = str(self._tone_hz)
+        else:
+            self.settings["CALC:MARK:X"] = str(self._tuned_hz + span_hz * (cell / len(noise) - 0.5))
+            self._noise_peak = noise[cell]
 
     def _answer(self) -> str:
         self._late = self.faults.fires("scpi-late-reply")
         for fault, code in (("scpi-nan", "9.91E37"), ("scpi-overload", "9.9E37")):
             if self.faults.fires(fault):
                 return f"{code},{code}" if self._model.kind == "vna" else code
-        noise = self._noise_rms * complex(*self._rng.standard_normal(2)) / math.sqrt(2)
+        noise = self._noise(1)[0]
         if self._model.kind == "vna":
             return self._s_parameter(noise)
-        power_mw = abs(self._trace * self._selectivity() + noise) ** 2
+        amplitude = self._noise_peak or self._trace * self._selectivity() + noise
         if self.settings["UNIT:POW"].upper() == "W":
-            return "-2.1E-11" if self.faults.fires("scpi-negative-watts") else f"{power_mw / 1000:.8E}"
-        return f"{10 * math.log10(max(power_mw, 1e-30)):.6f}"
+            watts = -2.1e-11 if self.faults.fires("scpi-negative-watts") else abs(amplitude) ** 2 / 1000
+            return f"{watts:.8E}{self._model.more_fields}"
+        return f"{amplitude_to_db(max(abs(amplitude), 1e-15)):.6f}{self._model.more_fields}"
 
     def _s_parameter(self, noise: complex) -> str:
         if not self.settings["FORM"].upper().startswith("ASC"):
@@ -220,9 +268,9 @@ class ScpiEmulator(LoopbackServer):
         )
 
     def _selectivity(self) -> float:
-        """The Gaussian resolution filter's response to the tone, at the marker."""
-        if self._model.kind != "analyser":
-            return 1.0
+        """Return the response to the tone: a meter's, or the Gaussian resolution filter's at the marker."""
+        if self._model.kind == "meter":
+            return db_to_amplitude(-_CALIBRATION_DB_PER_HZ * abs(self._tone_hz - self._tuned_hz))
         detuning = (float(self.settings["CALC:MARK:X"]) - self._tone_hz) / max(
             float(self.settings["BAND"]), 1
         )

@@ -19,6 +19,9 @@ class Model:
     kind: Literal["analyser", "vna", "meter", "generator"]
     settings: Mapping[str, str]  # by short header, as another user might have left them
     clamps_silently: bool = False
+    without: tuple[str, ...] = ()  # common headers that it does not know
+    padding: str = ""  # comes before the end of each reply
+    more_fields: str = ""  # come after a result
 
 
 _ANALYSER = {
@@ -44,6 +47,7 @@ _VNA = {
     "TRIG:SOUR": "IMM",
 }
 _METER = {"INIT:CONT": "1", "FREQ": "5e7", "FORM": "ASC", "TRIG:SOUR": "IMM", "AVER": "1"}
+_NRP = _METER | {"UNIT:POW": "W", "FUNC": "", "AVER:COUN": "4", "AVER:COUN:AUTO": "1", "AVER:TCON": "MOV"}
 _GENERATOR = {"FREQ": "1e9", "FREQ:MODE": "CW", "POW": "-30", "UNIT:POW": "DBM", "OUTP": "0"}
 
 MODELS = {
@@ -58,6 +62,8 @@ MODELS = {
         "analyser",
         _ANALYSER | {"TRAC:MODE": "MAXH", "DET:TRAC": "POS"},
         clamps_silently=True,
+        without=("SYST:ERR?",),
+        padding="\0\0\0",
     ),
     "rs-znb": Model(
         "Rohde-Schwarz,ZNB8-2Port",
@@ -70,11 +76,8 @@ MODELS = {
         _VNA | {"SWE:MODE": "CONT", "CALC:PAR:MNUM": "1", "CALC:PAR:MOD": "S11"},
     ),
     "keysight-u2000": Model("Keysight Technologies,U2001A", "meter", _METER | {"UNIT:POW": "DBM"}),
-    "rs-nrp": Model(
-        "ROHDE&SCHWARZ,NRP8S",
-        "meter",
-        _METER | {"UNIT:POW": "W", "FUNC": "", "AVER:COUN": "4", "AVER:COUN:AUTO": "1", "AVER:TCON": "MOV"},
-    ),
+    "rs-nrp": Model("ROHDE&SCHWARZ,NRP8S", "meter", _NRP),
+    "rs-nrp-z": Model("ROHDE&SCHWARZ,NRP-Z21", "meter", _NRP, without=("*OPC?", "*WAI"), more_fields=",0,0"),
     "scpi-generator": Model("Generic,Generator", "generator", _GENERATOR, clamps_silently=True),
     "keysight-generator": Model("Keysight Technologies,N5182B", "generator", _GENERATOR | {"OUTP:MOD": "1"}),
     "rs-generator": Model("Rohde&Schwarz,SGS100A", "generator", _GENERATOR | {"IQ": "0", "PULM": "0"}),
@@ -82,7 +85,7 @@ MODELS = {
 
 
 def split_message(message: str) -> Iterator[tuple[str, str]]:
-    """Each command as (short header, argument). After a ";", a header starts from the last one's branch."""
+    """Yield each command as (short header, argument). After a ";", a header keeps the last branch."""
     branch: list[str] = []
     for command in _COMMAND.findall(message):
         header, _, argument = command.strip().partition(" ")
@@ -104,5 +107,5 @@ def _short_header(nodes: list[str]) -> str:
 
 
 def _short_node(node: str) -> str:
-    """SCPI's rule: four letters, or three if the word is longer and the fourth is a vowel."""
+    """Shorten by SCPI's rule: four letters, or three if the word is longer and the fourth is a vowel."""
     return node[:3] if len(node) > 4 and node[3] in "AEIOU" else node[:4]

@@ -4,16 +4,23 @@ import atexit
 import contextlib
 import time
 from collections.abc import Callable
-from typing import TypeVar
+from dataclasses import replace
+from typing import Any, TypeVar
 
 from irsctl_drivers.interfaces import DeviceError, Identity, SetupError
-from irsctl_drivers.visa.connection import Connection
+from irsctl_drivers.visa.connection import Connection, NoReply
 from irsctl_drivers.visa.profiles import Profile, fill
-from irsctl_drivers.visa.replies import parse_error, parse_flag, parse_number
+from irsctl_drivers.visa.replies import parse_error, parse_flag, parse_number, parse_status
 
 _MAX_QUEUED_ERRORS = 100
-_FREQUENCY_TOLERANCE_HZ = 1e3
+_FREQUENCY_TOLERANCE_HZ, _FREQUENCY_TOLERANCE = 1e3, 1e-6  # some instruments answer with seven digits
 _LONGEST_POLL_S = 0.02
+
+_LOSSES = {
+    "error_query": "refused commands go unnoticed",
+    "done_query": "nothing waits for the instrument to finish; wait_s does that for a receiver",
+    "frequency_query": "the frequency is not read back",
+}
 
 _Value = TypeVar("_Value")
 Refusal = tuple[int, str]  # the code, and the whole entry
@@ -22,14 +29,21 @@ Refusal = tuple[int, str]  # the code, and the whole entry
 class Instrument:
     def __init__(self, connection: Connection, profile: Profile, frequency_hz: float) -> None:
         self.connection, self.profile = connection, profile
-        self.notes: list[str] = []  # optional commands that the last set-up was refused
+        self._refused: list[str] = []  # notes on the optional commands of the last set-up
+        self._unanswered: list[str] = []  # notes on the queries that this instrument lacks
+        self._tried: set[str] = set()  # keys of the queries known to be answered, or replaced
         self._frequency_hz = frequency_hz
         self._held = False
+
+    @property
+    def notes(self) -> list[str]:
+        return [*self._unanswered, *self._refused]
 
     def open(self) -> Identity:
         """Connect and set up, with the RF output off."""
         identity = self.connection.open()
         self._held = True
+        self._try_query("error_query")
         if self.profile.off:
             atexit.unregister(self.close)
             atexit.register(self.close)  # a carrier outlives the program
@@ -58,26 +72,62 @@ class Instrument:
         self._errors()
         for command in self.profile.setup:
             self.require(command)
-        self.notes = [
+        self._refused = [
             f"{self._fill(command)} was refused: {refusal[1]}"
             for command in self.profile.optional
             if (refusal := self.refusal(command))
         ]
         for command in self.profile.user_setup:
             self.require(command)
-        self.run("")
-        if (tuned_hz := self.wrong_frequency()) is not None:
+        self._try_query("done_query")
+        self._try_query("frequency_query")
+        self._finish_tuning()
+
+    def retune(self, frequency_hz: float) -> float:
+        """Send again each set-up command that holds the frequency. A failure keeps the old frequency."""
+        profile, old_hz = self.profile, self._frequency_hz
+        commands = (*profile.setup, *profile.user_setup, profile.trigger, profile.query, profile.level)
+        if not any("{frequency_hz}" in command for command in commands):
             raise SetupError(
-                f"{self.connection.resource} went to {tuned_hz / 1e6:.9g} MHz when set to "
-                f"{self._frequency_hz / 1e6:.9g} MHz. Give a frequency_hz within its range."
+                f"No command tunes {self.connection.resource}. "
+                'Add one to the bench file, such as setup = ["FREQ {frequency_hz}"].'
             )
+        try:
+            return self._tune(frequency_hz)
+        except DeviceError:
+            self._frequency_hz = old_hz
+            with contextlib.suppress(DeviceError):  # a generator must not stay where it was clamped
+                self._tune(old_hz)
+            raise
 
     def wrong_frequency(self) -> float | None:
-        """The instrument's frequency, if it states one that is not the bench's."""
-        if not self.profile.frequency_query:
-            return None
-        tuned_hz = self.ask(self.profile.frequency_query, parse_number)
-        return tuned_hz if abs(tuned_hz - self._frequency_hz) > _FREQUENCY_TOLERANCE_HZ else None
+        """Return the instrument's frequency, if it states one that is not the bench's."""
+        tuned_hz = self._tuned_hz()
+        return None if self._is_right(tuned_hz) else tuned_hz
+
+    def _tune(self, frequency_hz: float) -> float:
+        self._frequency_hz, profile = frequency_hz, self.profile
+        for command in (*profile.setup, *profile.optional, *profile.user_setup):
+            if "{frequency_hz}" in command:
+                (self.refusal if command in profile.optional else self.require)(command)
+        return self._finish_tuning()
+
+    def _finish_tuning(self) -> float:
+        self.run("")
+        if not self._is_right(tuned_hz := self._tuned_hz()):
+            raise SetupError(
+                f"{self.connection.resource} went to {tuned_hz / 1e6:.9g} MHz when set to "
+                f"{self._frequency_hz / 1e6:.9g} MHz. Give a frequency within its range."
+            )
+        return tuned_hz
+
+    def _tuned_hz(self) -> float:
+        query = self.profile.frequency_query
+        return self.ask(query, parse_number) if query else self._frequency_hz
+
+    def _is_right(self, tuned_hz: float) -> bool:
+        tolerance_hz = max(_FREQUENCY_TOLERANCE_HZ, _FREQUENCY_TOLERANCE * tuned_hz)
+        return abs(tuned_hz - self._frequency_hz) <= tolerance_hz
 
     def ask(self, query: str, parse: Callable[[str], _Value], after: str = "") -> _Value:
         return self.connection.ask(self._fill(query), parse, self._fill(after))
@@ -89,17 +139,17 @@ class Instrument:
             if command:
                 self.connection.send(self._fill(command))
             return
-        deadline, pause_s = time.monotonic() + self.connection.timeout_s, 0.001
-        done = self.ask(query, parse_flag, after=command)
+        deadline, pause_s = time.perf_counter() + self.connection.timeout_s, 0.001
+        done = self.ask(query, self._is_done, after=command)
         while not done:
-            if time.monotonic() > deadline:
+            if time.perf_counter() > deadline:
                 raise DeviceError(
                     f"{self.connection.resource} had not finished {command or 'its set-up'} after "
                     f"{self.connection.timeout_s:g} s. Check its trigger, or raise timeout_s."
                 )
             time.sleep(pause_s)
             pause_s = min(2 * pause_s, _LONGEST_POLL_S)
-            done = self.ask(query, parse_flag)
+            done = self.ask(query, self._is_done)
 
     def refusal(self, command: str) -> Refusal | None:
         """Send a setting. An error counts only if it comes twice, as the queue may hold others'."""
@@ -155,6 +205,29 @@ class Instrument:
         raise DeviceError(
             f"The error queue of {self.connection.resource} never empties ({errors[-1][1]}). Restart it."
         )
+
+    def _is_done(self, reply: str) -> bool:
+        mask = self.profile.busy_mask
+        return not parse_status(reply) & mask if mask else parse_flag(reply)
+
+    def _try_query(self, key: str) -> None:
+        """Do without a query that the user did not ask for, if the instrument answers *IDN? but not that."""
+        profile = self.profile
+        query = getattr(profile, key)
+        if query and profile.identity_query and key not in self._tried | profile.given:
+            try:
+                self.ask(query, str)
+            except NoReply:
+                self.connection.open()
+                changes: dict[str, Any] = {key: ""}
+                if key == "done_query" and profile.busy_mask:
+                    self.profile = replace(profile, done_query="*OPC?", busy_mask=0)
+                    return self._try_query(key)
+                self.profile = replace(profile, **changes)
+                self._unanswered.append(
+                    f'{query} gets no answer, so {_LOSSES[key]}. Set {key} = "" to skip this wait'
+                )
+        return self._tried.add(key)
 
     def _fill(self, command: str) -> str:
         return fill(command, frequency_hz=self._frequency_hz)

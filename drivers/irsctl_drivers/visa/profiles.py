@@ -23,7 +23,9 @@ class Profile:
     optional: Sequence[str] = ()  # sent next; a refusal is a note
     user_setup: Sequence[str] = ()  # sent last, so that they win; a refusal is an error
     frequency_query: str = ""  # some instruments clamp a frequency without a word
+    identity_query: str = "*IDN?"
     done_query: str = "*OPC?"
+    busy_mask: int = 0  # if not 0, done_query reads a status register, in which these bits mean busy
     error_query: str = "SYST:ERR?"
     on: str = ""  # the RF output
     off: str = ""
@@ -38,13 +40,15 @@ class Profile:
     level_query: str = ""
     state_query: str = ""
 
+    given: frozenset[str] = frozenset()  # the keys that the user set
+
 
 def profile_names(kind: str) -> list[str]:
     return sorted(_tables(kind))
 
 
 def load_profile(kind: str, name: str | None, setup: Sequence[str], own: Mapping[str, str | None]) -> Profile:
-    """The profile `name`, or an empty one, with the commands in `own` that are not None replacing its."""
+    """Return the profile `name`, or an empty one, with its commands replaced by those given in `own`."""
     tables = _tables(kind)
     if name is not None and name not in tables:
         guess = "".join(f" Did you mean {near!r}?" for near in get_close_matches(name, tables, n=1))
@@ -56,7 +60,9 @@ def load_profile(kind: str, name: str | None, setup: Sequence[str], own: Mapping
     for key, text in given.items():
         check_command(key, text, ("frequency_hz", "power_dbm") if key == "level" else ("frequency_hz",))
     commands: dict[str, Any] = {**(tables[name] if name else {}), **given}
-    return Profile(**commands, user_setup=tuple(setup))
+    if "done_query" in given:
+        commands.pop("busy_mask", None)
+    return Profile(**commands, user_setup=tuple(setup), given=frozenset(given))
 
 
 def fill(command: str, **values: float) -> str:
@@ -67,9 +73,8 @@ def fill(command: str, **values: float) -> str:
 
 
 def _tables(kind: str) -> dict[str, dict[str, Any]]:
-    return tomllib.loads(files("irsctl_drivers.visa").joinpath("profiles.toml").read_text(encoding="utf-8"))[
-        kind
-    ]
+    text = files("irsctl_drivers.visa").joinpath("profiles.toml").read_text(encoding="utf-8")
+    return tomllib.loads(text)[kind]
 
 
 def check_setup(setup: Sequence[str], placeholders: Sequence[str] = ("frequency_hz",)) -> None:
@@ -88,7 +93,7 @@ def check_command(key: str, text: str, placeholders: Sequence[str] = ("frequency
     bare = _QUOTED.sub("", text)
     if "'" in bare or '"' in bare:
         raise ValueError(f"{shown} has an open quote. Close it.")
-    if key.endswith("query") and text and bare.count("?") != 1 and (key == "query" or "?" in bare):
+    if key.endswith("query") and bare.count("?") > 1:
         raise ValueError(f"{shown} must ask one question. Give one query, such as 'FETCH?'.")
     if not key.endswith("query") and "?" in bare:
         raise ValueError(f"{shown} asks a question whose reply nothing would read. Remove the query.")

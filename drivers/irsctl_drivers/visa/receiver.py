@@ -1,11 +1,13 @@
 """A spectrum analyser, network analyser or power meter as a receiver."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 
-from irsctl_drivers.interfaces import Identity, Reading, SetupError
-from irsctl_drivers.visa.connection import Connection
+from irsctl_drivers.interfaces import DeviceError, Identity, Reading, SetupError
+from irsctl_drivers.visa.connection import Connection, Termination
 from irsctl_drivers.visa.instrument import Instrument
 from irsctl_drivers.visa.profiles import Reply, load_profile, profile_names
 from irsctl_drivers.visa.replies import parse_number, parse_reading
@@ -19,6 +21,8 @@ class VisaReceiver:
     `setup` is sent after the profile's; each other command replaces the profile's, and "" drops it.
     """
 
+    emulator = "irsctl_drivers.emulators.scpi:ScpiEmulator"
+
     def __init__(
         self,
         *,
@@ -27,24 +31,45 @@ class VisaReceiver:
         profile: str | None = None,
         timeout_s: float = 5.0,
         library: str = "",
+        baud_rate: int | None = None,
+        read_termination: Termination | None = None,
+        write_termination: Termination = "\n",
         setup: Sequence[str] = (),
         trigger: str | None = None,
         done_query: str | None = None,
         peak: str | None = None,
         query: str | None = None,
         reply: Reply | None = None,
+        reply_field: int | None = None,
+        wait_s: float = 0.0,
         error_query: str | None = None,
+        identity_query: str | None = None,
+        frequency_query: str | None = None,
     ) -> None:
+        if reply_field is not None and reply_field < 1:
+            raise ValueError(f"reply_field = {reply_field} is no field. Count them from 1.")
+        if not 0 <= wait_s <= 600:
+            raise ValueError(f"wait_s = {wait_s:g} is out of range. Give 0 to 600 seconds.")
         own = {"trigger": trigger, "peak": peak, "query": query, "reply": reply}
         own |= {"done_query": done_query, "error_query": error_query}
+        own |= {"identity_query": identity_query, "frequency_query": frequency_query}
         self._profile = load_profile("receiver", profile, setup, own)
         if not self._profile.query:
             raise ValueError(
                 f"A VISA receiver needs a profile ({', '.join(profile_names('receiver'))}), "
                 'or a query of its own, such as query = "READ?".'
             )
-        self._instrument = Instrument(Connection(resource, timeout_s, library), self._profile, frequency_hz)
-        self._peak_is_optional = peak is None
+        connection = Connection(
+            resource,
+            timeout_s,
+            library,
+            self._profile.identity_query,
+            baud_rate,
+            read_termination,
+            write_termination,
+        )
+        self._instrument = Instrument(connection, self._profile, frequency_hz)
+        self._reply_field, self._wait_s = reply_field, wait_s
         self._peak = self._profile.peak
         self._sweep_s = 0.0
         self._ready = False  # set up, and with no fault since
@@ -63,43 +88,63 @@ class VisaReceiver:
         self._ready = False
         identity = self._instrument.open()
         self._finish_set_up()
+        self._ready = True
         return identity
 
     def close(self) -> None:
         self._ready = False
         self._instrument.close()
 
-    def read(self) -> Reading:
-        instrument, was_ready, self._ready = self._instrument, self._ready, False
-        if instrument.reconnect() or not was_ready:  # the fault may have been a restart or a preset
-            instrument.set_up()
-            self._finish_set_up()
-            self._ready = False
-        reading = self._measure()
-        self._ready = True
-        notes, self._notes = self._notes, []
-        return replace(reading, notes=(*notes, *reading.notes))
+    def retune(self, frequency_hz: float) -> float:
+        with self._set_up():
+            return self._instrument.retune(frequency_hz)
 
-    def _measure(self) -> Reading:
-        instrument, profile = self._instrument, self._profile
+    def read(self) -> Reading:
+        with self._set_up():
+            return self._measure(self._peak)
+
+    def read_noise(self) -> Reading:
+        """Leave the marker where it is: a peak search would find the highest of the span's noise."""
+        with self._set_up():
+            return self._measure(peak="")
+
+    @contextmanager
+    def _set_up(self) -> Iterator[None]:
+        """Set the instrument up again after any fault, which may have been a restart or a preset."""
+        was_ready, self._ready = self._ready, False
+        if self._instrument.reconnect() or not was_ready:
+            self._instrument.set_up()
+            self._finish_set_up()
+        yield
+        self._ready = True
+
+    def _measure(self, peak: str) -> Reading:
+        instrument, profile = self._instrument, self._instrument.profile
         if profile.on and not self._source_on:
             instrument.require(profile.on)
             self._source_on = True
         if profile.trigger:
             instrument.run(profile.trigger)
-        if self._sweep_s:
-            time.sleep(self._sweep_s)
-        reading = instrument.ask(profile.query, lambda text: parse_reading(text, profile.reply), self._peak)
+        if wait_s := self._sweep_s + self._wait_s:
+            time.sleep(wait_s)
+        parse = partial(parse_reading, reply=profile.reply, field=self._reply_field)
+        reading = instrument.ask(profile.query, parse, peak)
         instrument.check_errors(profile.query)  # after a refused trigger, the reply is the last pattern's
-        return reading
+        # With no error queue, only the frequency shows that someone has pressed Preset.
+        if not profile.error_query and (tuned_hz := instrument.wrong_frequency()) is not None:
+            raise DeviceError(
+                f"{self.address} went to {tuned_hz / 1e6:.9g} MHz by itself. Close programs that use it."
+            )
+        notes, self._notes = self._notes, []
+        return replace(reading, notes=(*notes, *reading.notes))
 
     def _finish_set_up(self) -> None:
-        instrument, profile = self._instrument, self._profile
+        instrument, profile = self._instrument, self._instrument.profile
         self._notes, self._peak, self._source_on = list(instrument.notes), profile.peak, False
         # Other errors here say only that there is no peak yet.
         refusal = instrument.refusal(profile.peak) if profile.peak else None
         if refusal and refusal[0] in _UNKNOWN_COMMAND:
-            if not self._peak_is_optional:
+            if "peak" in profile.given:
                 raise SetupError(f"{self.address} refused {profile.peak} ({refusal[1]}). Correct peak.")
             self._peak = ""
             self._notes.append(
@@ -112,4 +157,3 @@ class VisaReceiver:
                     f"A sweep of {self.address} takes {sweep_s:g} s. Raise timeout_s above that."
                 )
             self._sweep_s = sweep_s
-        self._ready = True

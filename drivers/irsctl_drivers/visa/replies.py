@@ -5,12 +5,15 @@ import re
 
 from irsctl_drivers.interfaces import Reading
 from irsctl_drivers.visa.profiles import Reply
+from irsctl_units.decibels import amplitude_to_db, db_to_power, power_to_db
 
 MAX_REPLY_BYTES = 65_536  # some 1,500 complex points
 FLOOR_DBM = -120.0  # what zero or negative watts read as; below any power meter's noise
 
 _LOWEST_DB, _HIGHEST_DB = -400.0, 100.0
 _NUMBER = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d{1,3})?", re.ASCII)
+_DECIMAL_COMMA = re.compile(r"[-+]?\d++,\d++(?:[eE][-+]?\d++)?", re.ASCII)
+_MOST_FIELDS = 8  # more are a trace, whose first point is not the tone
 _ERROR = re.compile(r"""([-+]?\d{1,9})\s*+(?:,\s*+(?:["'A-Za-z].*)?)?""", re.ASCII)
 
 
@@ -34,8 +37,14 @@ def parse_flag(text: str) -> bool:
     return value == 1
 
 
+def parse_status(text: str) -> int:
+    if not (value := parse_number(text)).is_integer() or not 0 <= value < 2**16:
+        raise ValueError("that is no status register")
+    return int(value)
+
+
 def parse_error(text: str) -> int:
-    """The code of an entry in the error queue; 0 when the queue is empty."""
+    """Return the code of an entry in the error queue; 0 when the queue is empty."""
     if text.strip().lower().strip('".') == "no error":
         return 0
     if found := _ERROR.fullmatch(text.strip()):
@@ -52,29 +61,41 @@ def parse_identity(text: str) -> dict[str, str]:
     )
 
 
-def parse_reading(text: str, reply: Reply) -> Reading:
+def parse_reading(text: str, reply: Reply, field: int | None = None) -> Reading:
+    """Return the measurement in a reply. Of several fields it is number `field`, counted from 1."""
+    parts = re.split("[,;]", text.strip().removesuffix(","))
+    if field is not None:
+        count = 2 if reply == "complex" else 1
+        parts = parts[field - 1 : field - 1 + count]
+        if len(parts) < count:
+            raise ValueError(f"that has too few fields for reply_field = {field}")
+    numbers = [parse_number(part) for part in parts]
     if reply == "complex":
-        return _coherent_reading([parse_number(part) for part in text.strip().removesuffix(",").split(",")])
-    value = parse_number(text)
+        return _coherent_reading(numbers)
+    if field is None and _DECIMAL_COMMA.fullmatch(text.strip()):
+        raise ValueError("the comma may mark decimals; if it parts two fields, set reply_field = 1")
+    if len(numbers) > _MOST_FIELDS:
+        raise ValueError("that looks like a whole trace; query a marker, or choose a point with reply_field")
+    value = numbers[0]
     if reply != "watts":
         return Reading(_plausible(value))
     if abs(value) > 1e3:
         raise ValueError("that is no power in watts; check the instrument's unit")
-    if value > 1e-3 * 10 ** (FLOOR_DBM / 10):
-        return Reading(10 * math.log10(value) + 30)
+    if value > db_to_power(FLOOR_DBM) / 1000:
+        return Reading(float(power_to_db(value * 1000)))
     if value < -1e-3:  # far more than a zero error, and just what a level in dBm looks like
         raise ValueError("that is no power in watts; check the instrument's unit, and zero it")
     return Reading(FLOOR_DBM, notes=(f"{value:.3g} W is below the meter's zero; read as {FLOOR_DBM:g} dBm",))
 
 
 def _coherent_reading(parts: list[float]) -> Reading:
-    """The mean of the points, which are all at one frequency."""
+    """Return the mean of the points, which are all at one frequency."""
     if len(parts) % 2:
         raise ValueError("those are not pairs of real and imaginary parts")
     field = complex(sum(parts[::2]), sum(parts[1::2])) / (len(parts) // 2)
     if abs(field) < 1e-15:
         field = 1e-15 + 0j
-    return Reading(_plausible(20 * math.log10(abs(field))), field=field)
+    return Reading(_plausible(float(amplitude_to_db(field))), field=field)
 
 
 def _plausible(power_db: float) -> float:

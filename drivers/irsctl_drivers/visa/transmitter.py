@@ -4,13 +4,14 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
 
 from irsctl_drivers.interfaces import DeviceError, Identity, SetupError
-from irsctl_drivers.visa.connection import Connection
+from irsctl_drivers.visa.connection import Connection, Termination
 from irsctl_drivers.visa.instrument import Instrument
 from irsctl_drivers.visa.profiles import fill, load_profile
 from irsctl_drivers.visa.replies import parse_flag, parse_number
+from irsctl_units.arrays import Complexes
+from irsctl_units.decibels import amplitude_to_db
 
 _DEFAULT_POWER_DBM = -10.0
 _LEVEL_TOLERANCE_DB = 0.11
@@ -23,6 +24,8 @@ class VisaTransmitter:
     With `on` and `off` of the user's own, no profile is assumed.
     """
 
+    emulator = "irsctl_drivers.emulators.scpi:ScpiEmulator"
+
     def __init__(
         self,
         *,
@@ -32,6 +35,9 @@ class VisaTransmitter:
         power_dbm: float | None = None,
         timeout_s: float = 5.0,
         library: str = "",
+        baud_rate: int | None = None,
+        read_termination: Termination | None = None,
+        write_termination: Termination = "\n",
         setup: Sequence[str] = (),
         level: str | None = None,
         on: str | None = None,
@@ -39,6 +45,8 @@ class VisaTransmitter:
         state_query: str | None = None,
         done_query: str | None = None,
         error_query: str | None = None,
+        identity_query: str | None = None,
+        frequency_query: str | None = None,
     ) -> None:
         if power_dbm is not None and not -150 <= power_dbm <= 40:
             raise ValueError(f"power_dbm = {power_dbm:g} is beyond any generator. Give -150 to 40.")
@@ -46,12 +54,22 @@ class VisaTransmitter:
             profile = "scpi-generator"
         own = {"level": level, "on": on, "off": off, "state_query": state_query}
         own |= {"done_query": done_query, "error_query": error_query}
+        own |= {"identity_query": identity_query, "frequency_query": frequency_query}
         self._profile = load_profile("transmitter", profile, setup, own)
         if not (self._profile.on and self._profile.off):
             raise ValueError('A generator must be switched on and off. Give both, such as off = "OUTP OFF".')
         if power_dbm is not None and not self._profile.level:
             raise ValueError('No command sets power_dbm. Add one, such as level = "POW {power_dbm}".')
-        self._instrument = Instrument(Connection(resource, timeout_s, library), self._profile, frequency_hz)
+        connection = Connection(
+            resource,
+            timeout_s,
+            library,
+            self._profile.identity_query,
+            baud_rate,
+            read_termination,
+            write_termination,
+        )
+        self._instrument = Instrument(connection, self._profile, frequency_hz)
         self._level_query = self._profile.level_query if level is None else ""
         self._power_dbm = _DEFAULT_POWER_DBM if power_dbm is None else power_dbm
         self._radiated_dbm: float | None = None  # None until started; -inf for a weight of zero
@@ -77,8 +95,8 @@ class VisaTransmitter:
         self._radiated_dbm = None
         self._instrument.close()
 
-    def start(self, precoder: NDArray[np.complex128] | None = None) -> None:
-        """The weight's size scales the level; one antenna's phase means nothing."""
+    def start(self, precoder: Complexes | None = None) -> None:
+        """Switch on. The weight's size scales the level; one antenna's phase means nothing."""
         weights = np.ones(1) if precoder is None else np.abs(precoder)
         if weights.shape != (1,) or not weights[0] <= 1 + 1e-6:
             raise ValueError(
@@ -95,12 +113,21 @@ class VisaTransmitter:
             instrument.switch_off()
             self._radiated_dbm = -math.inf
         else:
-            self._radiated_dbm = round(self._power_dbm + 20 * math.log10(weights[0]), 2)
+            self._radiated_dbm = round(self._power_dbm + float(amplitude_to_db(weights[0])), 2)
             self._set_level(self._radiated_dbm)
             instrument.require(self._profile.on)
             instrument.run("")
         self._ready = True
         self.confirm()
+
+    def retune(self, frequency_hz: float) -> float:
+        instrument, was_ready, self._ready = self._instrument, self._ready, False
+        reconnected = instrument.reconnect()
+        tuned_hz = instrument.retune(frequency_hz)
+        if "{frequency_hz}" in self._profile.level and self._radiated_dbm not in (None, -math.inf):
+            self._set_level(self._radiated_dbm or 0.0)
+        self._ready = was_ready and not reconnected
+        return tuned_hz
 
     def confirm(self) -> None:
         was_ready, self._ready = self._ready, False

@@ -55,7 +55,7 @@ def test_points_are_averaged_coherently(points):
         "inf",
         "",
         "1_0",
-        "-4,5,6",
+        "-4,x,6",
         '0,"No error"',
     ],
 )

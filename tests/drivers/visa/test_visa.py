@@ -216,7 +216,7 @@ def test_a_refused_command_of_the_users_is_a_setup_error(keys):
         ({"setup": ["*OPC?"]}, "Remove the query"),
         ({"setup": ["DISP:TEXT 'a"]}, "open quote"),
         ({"setup": ["FREQ {freq}"]}, "frequency_hz"),
-        ({"query": "FETCH"}, "one question"),
+        ({"query": "FETCH?;*OPC?"}, "one question"),
         ({"reply": "volts"}, "watts"),
     ],
 )
