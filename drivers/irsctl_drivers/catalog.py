@@ -1,7 +1,13 @@
 """Drivers by the name that a bench file gives them: the built-in ones, and other packages'."""
 
+from contextlib import suppress
 from difflib import get_close_matches
 from importlib.metadata import EntryPoint, entry_points
+from pkgutil import resolve_name
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from irsctl_drivers.emulators.site import Emulator
 
 _BUILT_IN = {
     "surface": {
@@ -22,6 +28,7 @@ _BUILT_IN = {
         "visa": "irsctl_drivers.positioners.visa:VisaPositioner",
     },
 }
+KINDS = tuple(_BUILT_IN)
 
 
 def driver_names(kind: str) -> list[str]:
@@ -48,6 +55,15 @@ def driver_class(kind: str, name: str) -> type:
     if not isinstance(driver, type):
         raise ImportError(f"The {kind} driver {name!r} is no class. Correct its entry point, {entry.value}.")
     return driver
+
+
+def emulators_of(kind: str) -> dict[str, type["Emulator"]]:
+    """Import the emulator of each driver that names one. A plug-in that fails to load is left out."""
+    emulators = {}
+    for name in driver_names(kind):
+        with suppress(ImportError, AttributeError):
+            emulators[name] = resolve_name(driver_class(kind, name).emulator)  # type: ignore[attr-defined]
+    return emulators
 
 
 def _entries(kind: str) -> dict[str, EntryPoint]:

@@ -22,6 +22,10 @@ def emulate(
     board: Annotated[str | None, typer.Option(metavar="DRIVER", help="opensourceris or irsctl.")] = None,
     receiver: Annotated[str | None, typer.Option(metavar="DRIVER", help="pluto or visa.")] = None,
     transmitter: Annotated[str | None, typer.Option(metavar="DRIVER", help="pluto or visa.")] = None,
+    positioner: Annotated[str | None, typer.Option(metavar="DRIVER", help="rotctld or visa.")] = None,
+    real_time: Annotated[
+        bool, typer.Option("--real-time", help="Let wires, captures and turns take as long as real ones.")
+    ] = False,
     faults: Annotated[
         float, typer.Option(metavar="RATE", help="Chance of a fault of any kind per pattern.")
     ] = 0.0,
@@ -42,19 +46,21 @@ def emulate(
     from irsctl.cli._console import tell
     from irsctl.cli._summaries import table
     from irsctl.config.file import load_bench
-    from irsctl.sim.emulation import FAULTS, Choices, fault_rates
+    from irsctl.sim.emulation import Choices, fault_rates, known_faults
     from irsctl.sim.serving import serve_bench
     from irsctl_drivers.emulators.faults import Faults
+    from irsctl_units.wording import counted
 
     if list_faults:
-        return Output({"faults": FAULTS}, [table(["fault", "what happens"], FAULTS.items())])
+        known = known_faults()
+        return Output({"faults": known}, [table(["fault", "what happens"], known.items())])
     schedule = Faults(fault_rates(faults, _rates(fault or [])), seed)
     ready = f"Serving emulated devices until Ctrl-C. Try: irsctl check --bench {out}"
-    choices = Choices(board, receiver, transmitter)
+    choices = Choices(board, receiver, transmitter, positioner=positioner, real_time=real_time)
     summary = serve_bench(load_bench(bench), out, schedule, choices, duration, lambda: tell(ready))
     lines = [
-        f"{name}: the pattern on the board is {user['below_best_db']:.2f} dB under the room's true best"
+        f"{name}: the pattern on the board is {user['below_best_db']:z.2f} dB under the room's true best"
         for name, user in summary["users"].items()
     ]
-    fired = [f"{name}: {count} times" for name, count in summary["faults"].items()]
+    fired = [f"{name}: {counted(count, 'time')}" for name, count in summary["faults"].items()]
     return Output(summary, ["Simulated bench: stopped.", *lines, *fired])

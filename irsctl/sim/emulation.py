@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any
 
 from irsctl.config.file import BenchFile
@@ -12,41 +11,52 @@ from irsctl.config.validation import DeviceSpec
 from irsctl.sim.room import Room, room_of
 from irsctl_calibration.io.settings import unknown
 from irsctl_calibration.io.text import user_path
-from irsctl_drivers.emulators.boards import IrsctlBoardEmulator, OpenSourceRisEmulator
+from irsctl_drivers.catalog import KINDS, emulators_of
 from irsctl_drivers.emulators.faults import Faults
-from irsctl_drivers.emulators.iiod import PlutoEmulator
-from irsctl_drivers.emulators.scpi import ScpiEmulator
+from irsctl_drivers.emulators.site import Carrier, Site
 
-FAULTS = OpenSourceRisEmulator.FAULTS | PlutoEmulator.FAULTS | ScpiEmulator.FAULTS
-
-_BOARDS = ("opensourceris", "irsctl")
-_INSTRUMENTS = ("pluto", "visa")
 HEADER = "# Written by `irsctl emulate`: every device here is emulated, and is there only while that runs.\n"
 
 
 @dataclass(frozen=True)
 class Choices:
-    """The drivers to emulate. None keeps the bench file's, or chooses where that has a simulated one."""
+    """The drivers to emulate. None keeps the bench file's, or chooses one where that has no emulator."""
 
     board: str | None = None
     receiver: str | None = None
     transmitter: str | None = None
     outage_s: float | None = None  # how long a device stays away; None for as long as real ones do
+    positioner: str | None = None
+    real_time: bool = False  # wires, captures and the turntable take as long as real ones
 
     def __post_init__(self) -> None:
-        for kind, known in (("board", _BOARDS), ("receiver", _INSTRUMENTS), ("transmitter", _INSTRUMENTS)):
-            if getattr(self, kind) not in (None, *known):
-                raise unknown(kind, getattr(self, kind), known)
+        for kind in KINDS:
+            if self.driver(kind) and self.driver(kind) not in emulators_of(kind):
+                raise unknown(_option(kind), self.driver(kind), emulators_of(kind))
+
+    def driver(self, kind: str) -> str | None:
+        return getattr(self, _option(kind))
+
+
+def _option(kind: str) -> str:
+    return "board" if kind == "surface" else kind
+
+
+def known_faults() -> dict[str, str]:
+    """Return what each fault of each emulator does, by name."""
+    emulators = [emulator for kind in KINDS for emulator in emulators_of(kind).values()]
+    return {name: effect for emulator in emulators for name, effect in emulator.FAULTS.items()}
 
 
 def fault_rates(mixed: float, named: Mapping[str, float]) -> dict[str, float]:
-    """`mixed` is shared evenly among all kinds, and `named` adds to that."""
+    """Return the rate of every fault: `mixed` is shared evenly among them, and `named` adds to that."""
+    faults = known_faults()
     for name, rate in {"--faults": mixed, **named}.items():
-        if name in named and name not in FAULTS:
-            raise unknown("fault", name, FAULTS)
+        if name in named and name not in faults:
+            raise unknown("fault", name, faults)
         if not 0 <= rate <= 1:
             raise ValueError(f"the rate of {name} is {rate:g}. Give a probability from 0 to 1.")
-    return {name: mixed / len(FAULTS) + named.get(name, 0.0) for name in FAULTS}
+    return {name: mixed / len(faults) + named.get(name, 0.0) for name in faults}
 
 
 @dataclass(eq=False)
@@ -63,104 +73,41 @@ class Emulation:
         return HEADER + format_toml(self.tables)
 
     def serve(self, stack: ExitStack) -> None:
+        """Start an emulator for each device, and point its table at it."""
+        choices, carrier = self.choices, Carrier(self.room, self.bench.frequency_hz)
+        shared: dict[str, Any] = {}
+        for seed, (kind, spec, keys) in enumerate(self._devices()):
+            emulators, own = emulators_of(kind), keys.get("driver")
+            keys["driver"] = choices.driver(kind) or (own if own in emulators else self._stand_in(kind, spec))
+            for key in spec.options if spec and keys["driver"] != own else ():
+                del keys[key]
+            name = spec.name if spec else kind
+            timing = choices.outage_s, choices.real_time
+            site = Site(kind, name, keys, self.room, carrier, self.faults, stack, shared, seed, *timing)
+            self.emulators[spec.place if spec else kind] = emulators[keys["driver"]].serve_at(site)
+
+    def _devices(self) -> Iterator[tuple[str, DeviceSpec[Any] | None, dict[str, Any]]]:
+        """Yield the kind, description and table of each device, and of each that the choices add."""
         bench, tables = self.bench, self.tables
-        for surface in bench.surfaces:
-            self._serve_board(stack, surface, tables["surfaces"][surface.name])
-        sender = self._transmitter_driver()
-        sharing = self._sharing_user() if sender == "pluto" else None
-        for user in bench.users:
-            self._serve_instrument(stack, user, tables["users"][user.name], user is sharing)
-        if sender:
-            keys = tables.setdefault("transmitter", {})
-            _use_driver(keys, bench.transmitter, sender)
-            if sharing:
-                self.emulators["transmitter"] = self.emulators[sharing.place]
-                keys["uri"] = tables["users"][sharing.name]["uri"]
-            else:
-                self._start(stack, "transmitter", keys, None, transmits=True)
-            if sender == "pluto":
-                keys["antennas"] = self.room.antennas
-                keys.setdefault("gain_db", 0)
+        yield from (("surface", spec, tables["surfaces"][spec.name]) for spec in bench.surfaces)
+        yield from (("receiver", spec, tables["users"][spec.name]) for spec in bench.users)
+        for kind, spec in (("transmitter", bench.transmitter), ("positioner", bench.positioner)):
+            if spec or self.choices.driver(kind):
+                yield kind, spec, tables.setdefault(kind, {})
 
-    def _outages(self, *names: str) -> dict[str, Any]:
-        return {} if self.choices.outage_s is None else dict.fromkeys(names, self.choices.outage_s)
-
-    def _serve_board(self, stack: ExitStack, spec: DeviceSpec[Any], keys: dict[str, Any]) -> None:
-        rows, columns, bits = spec.table.rows, spec.table.columns, spec.table.bits
-        fitting = "opensourceris" if (rows, columns, bits) == (16, 16, 1) else "irsctl"
-        driver = self.choices.board or (spec.table.driver if spec.table.driver in _BOARDS else fitting)
-        if driver == "opensourceris" and bits != 1:
-            raise ValueError(f"an OpenSourceRIS has 1 bit, and '{spec.name}' has {bits}. Use --board irsctl.")
-        kind = partial(IrsctlBoardEmulator, bits=bits) if driver == "irsctl" else OpenSourceRisEmulator
-        outages = self._outages("deaf_s", "reboot_s", "unplugged_s")
-        board = kind(
-            rows, columns, on_latch=partial(self.room.latch, spec.name), faults=self.faults, **outages
-        )
-        self.emulators[spec.place] = stack.enter_context(board)
-        _use_driver(keys, spec, driver)
-        keys.pop("serial_number", None)
-        keys["port"] = board.port
-
-    def _receiver_driver(self, spec: DeviceSpec[Any]) -> str:
-        fitting = "visa" if spec is self.bench.users[-1] and len(self.bench.users) > 2 else "pluto"
-        return self.choices.receiver or (spec.table.driver if spec.table.driver in _INSTRUMENTS else fitting)
-
-    def _transmitter_driver(self) -> str | None:
-        spec, driver = self.bench.transmitter, self.choices.transmitter
-        if spec and not driver:
-            driver = "visa" if spec.table.driver == "visa" else "pluto"
-        if self.room.antennas > (2 if driver == "pluto" else 1):
-            raise ValueError(
-                f"a {driver} transmitter cannot have {self.room.antennas} antennas. Give it fewer."
-            )
-        return driver
-
-    def _sharing_user(self) -> DeviceSpec[Any] | None:
-        """The user whose Pluto also transmits: as the bench file has it, or else the first."""
-        uri = self.bench.transmitter.options.get("uri") if self.bench.transmitter else None
-        plutos = (user for user in self.bench.users if self._receiver_driver(user) == "pluto")
-        return next((user for user in plutos if uri in (None, user.options.get("uri"))), None)
-
-    def _serve_instrument(
-        self, stack: ExitStack, spec: DeviceSpec[Any], keys: dict[str, Any], transmits: bool
-    ) -> None:
-        _use_driver(keys, spec, self._receiver_driver(spec))
-        self._start(stack, spec.place, keys, spec.name, transmits)
-
-    def _start(
-        self, stack: ExitStack, place: str, keys: dict[str, Any], user: str | None, transmits: bool
-    ) -> None:
-        room, seed = self.room, len(self.emulators)
-        wiring: dict[str, Any] = {
-            "field": (lambda _hz: room.noisy_field(user) if room.amplitudes.any() else 0j) if user else None,
-            "on_transmit": (lambda _hz, amplitudes: room.radiate(amplitudes)) if transmits else None,
-            "faults": self.faults,
-            "carrier_hz": self.bench.frequency_hz,
-            "seed": seed,
-        }
-        if keys["driver"] == "pluto":
-            antennas = room.antennas if transmits else 1
-            pluto = PlutoEmulator(**wiring, antennas=antennas, **self._outages("restart_s"))
-            self.emulators[place] = stack.enter_context(pluto)
-            keys["uri"] = pluto.uri
-        else:
-            keys.setdefault("profile", "rs-fsv" if user else "scpi-generator")
-            if transmits:
-                keys.setdefault("power_dbm", 0)
-            scpi = ScpiEmulator(**wiring, profile=keys["profile"], **self._outages("closed_s"))
-            self.emulators[place] = stack.enter_context(scpi)
-            keys["resource"] = scpi.resource
-
-
-def _use_driver(keys: dict[str, Any], spec: DeviceSpec[Any] | None, driver: str) -> None:
-    if spec and spec.table.driver != driver:
-        for key in spec.options:
-            del keys[key]
-    keys["driver"] = driver
+    def _stand_in(self, kind: str, spec: DeviceSpec[Any] | None) -> str:
+        """Return the driver that replaces one without an emulator: what a typical lab would have."""
+        users = self.bench.users
+        if spec and kind == "surface":
+            shape = spec.table.rows, spec.table.columns, spec.table.bits
+            return "opensourceris" if shape == (16, 16, 1) else "irsctl"
+        if kind == "positioner":
+            return "rotctld"
+        return "visa" if spec is users[-1] and len(users) > 2 else "pluto"
 
 
 def _with_whole_paths(value: Any, bench: BenchFile) -> Any:
-    """The new bench file may lie in another folder than the files that the old one names."""
+    """Make the paths in `value` absolute, since the new bench file may lie in another folder."""
     if isinstance(value, dict):
         return {key: _with_whole_paths(item, bench) for key, item in value.items()}
     if isinstance(value, list):

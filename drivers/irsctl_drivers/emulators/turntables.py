@@ -14,6 +14,7 @@ from irsctl_drivers.emulators.tcp import HOST, LoopbackServer, lines_from
 
 _REAL_SPEED_DEG_S = 6.0  # that of Hamlib's dummy rotator
 _QUICK_SPEED_DEG_S = 360.0  # spares the user's time, yet a reading taken before arrival is still wrong
+_EXAMPLE_COMMANDS = {"move": "SK {azimuth_deg}", "position_query": "CP?", "stop": "ST"}
 _RANGE_DEG = (-180.0, 450.0)
 
 
@@ -130,6 +131,7 @@ class TableControllerEmulator(_Turntable):
 
     @classmethod
     def serve_at(cls, site: Site) -> Self:
+        site.keys.update(_EXAMPLE_COMMANDS | site.keys)
         table = site.stack.enter_context(cls(site.keys, **cls._wiring(site)))
         site.keys.pop("baud_rate", None)
         site.keys["resource"] = table.resource
