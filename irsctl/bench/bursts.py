@@ -42,7 +42,8 @@ from irsctl_units.decibels import power_to_db
 DEFAULT_SLOT_S = 100e-6  # shorter is faster, but spreads the carrier wider and leaves a diode less time
 _LONGEST_CAPTURE_S = 10.0  # for all channels of a radio together: 240 MB at 3 MS/s
 LONGEST_BURST_S = MAX_BURST_MS / 1e3
-FEWEST_CYCLES = 1.05  # every pattern is then heard, although the board's clock may be slow
+# Beyond one cycle, so that every pattern is heard: the board's clock may be slow, and the ends are trimmed.
+_SPARE_SHARE, _FEWEST_SPARE_SLOTS = 0.05, 32
 _START_ALLOWANCE_S = 3.0  # for a receiver to set its gain and start; the burst is ended as soon as it is done
 _MOST_RECORDED_STATES = 2**24  # of one cycle: all of it up to 32 x 64 elements, in a few megabytes of record
 _LEAST_POWER = 1e-30  # keeps the level of a silent capture finite
@@ -84,7 +85,7 @@ def burst_support(devices: Devices) -> BurstSupport:
         slot_s = max(slot_s, support.slot_s)
     slot_s, longest_s = whole_microseconds(slot_s), longest_capture_s(devices)
     for mounted in devices.bench.layout.surfaces:
-        if FEWEST_CYCLES * cycle_of(mounted).slots * slot_s > longest_s:
+        if shortest_capture_s(mounted, slot_s) > longest_s:
             return BurstSupport(
                 None,
                 f"One burst cycle of '{mounted.name}' outlasts the longest capture, {longest_s:g} s. "
@@ -106,6 +107,12 @@ def board_support(surface: Connection[Surface]) -> BurstSupport:
         reason = f"The firmware of [{place}] plays no bursts. Flash this irsctl's firmware to use them."
         return BurstSupport(None, reason, worth_noting=True)
     return BurstSupport(slot_s)
+
+
+def shortest_capture_s(mounted: Mounted, slot_s: float) -> float:
+    """Return the length of a capture that surely holds one whole cycle."""
+    slots = cycle_of(mounted).slots
+    return (slots + max(_SPARE_SHARE * slots, _FEWEST_SPARE_SLOTS)) * slot_s
 
 
 def longest_capture_s(devices: Devices) -> float:
@@ -135,7 +142,7 @@ def take_burst(
     heard: list[list[_Heard | None]] = [[] for _ in devices.receivers]  # by user, then by surface
     mean_power, total_s = np.zeros(len(heard)), 0.0
     for surface, mounted in zip(devices.surfaces, layout.surfaces, strict=True):
-        duration_s = min(max(capture_s, FEWEST_CYCLES * cycle_of(mounted).slots * slot_s), longest_s)
+        duration_s = min(max(capture_s, shortest_capture_s(mounted, slot_s)), longest_s)
         total_s += duration_s
         for user, capture in enumerate(capture_burst(devices, surface, slot_s, duration_s)):
             mean_power[user] += _mean_power(capture) / len(patterns)

@@ -40,7 +40,7 @@ class _Player:
         return bursts.cycle_of(self.mounted).slots * self.slot_s
 
     def checked_duration(self, duration_s: float, longest_s: float) -> float:
-        shortest_s = bursts.FEWEST_CYCLES * self.cycle_s
+        shortest_s = bursts.shortest_capture_s(self.mounted, self.slot_s)
         if shortest_s > longest_s:
             raise ValueError(f"one cycle would last {self.cycle_s:.3g} s, which is too long. Shorten --slot.")
         if not shortest_s <= duration_s <= longest_s:

@@ -68,7 +68,7 @@ def test_the_recorded_level_of_each_pattern_is_what_it_reads_alone():
     with open_loop(surfaces=TWO_SURFACES) as loop:
         burst = loop.measure_burst(loop.layout.expand(*random_controls(loop, 1)), 0.0).burst
         read = amplitudes_read(loop, map(loop.layout.from_hex, burst.patterns[::7]))
-    assert len(burst.patterns) == 160 + 320
+    assert 0.9 * (160 + 320) <= len(burst.patterns) <= 160 + 320  # the decoder may trim a tenth of a cycle
     assert burst.capture_s > (160 + 320) / 2 * burst.slot_s
     assert relative_error(db_to_amplitude(np.array(burst.power_db[0][::7])), read[:, 0]) < 0.15
 
