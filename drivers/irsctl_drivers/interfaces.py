@@ -74,6 +74,8 @@ class PatternTable(Protocol):
 
 
 class Receiver(Device, Protocol):
+    """One whose fields keep their phase from one reading to the next also has `coherent = True`."""
+
     @property
     def unit(self) -> str:
         """ "dBm", "dBFS" or "dB"."""

@@ -97,8 +97,8 @@ class ScpiEmulator(LoopbackServer):
         keys, room, receives = site.keys, site.room, site.kind == "receiver"
 
         def field(frequency_hz: float) -> complex:
-            site.carrier.tune(frequency_hz)  # a network analyser brings a carrier of its own
-            return room.field(site.name)
+            # A network analyser brings a carrier of its own.
+            return room.field(site.name) if site.carrier.tune(frequency_hz) else 0j
 
         if not receives:
             site.checked_antennas(most=1)

@@ -34,19 +34,20 @@ class Carrier:
     room: World
     frequency_hz: float
 
-    def tune(self, frequency_hz: float) -> None:
+    def tune(self, frequency_hz: float) -> bool:
+        """Move the tone. Returns False, with a warning, if the room cannot be simulated there."""
         try:
             self.room.tune(frequency_hz)
         except ValueError as error:  # a cell's table ends, and no device has a reply that says so
             self.room.tune(self.frequency_hz)
-            warnings.warn(f"The room cannot be simulated at that frequency: {error}", stacklevel=1)
-            raise ConnectionAbortedError from error
+            warnings.warn(f"Nothing is received at this frequency: {error}", stacklevel=1)
+            return False
         self.frequency_hz = frequency_hz
+        return True
 
     def transmit(self, frequency_hz: float, amplitudes: Complexes) -> None:
-        if amplitudes.any():
-            self.tune(frequency_hz)
-        self.room.radiate(amplitudes[: self.room.antennas])
+        heard = bool(amplitudes.any()) and self.tune(frequency_hz)
+        self.room.radiate(amplitudes[: self.room.antennas] * heard)
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,6 +24,7 @@ _QUIET_READINGS = 32
 
 _PREVIEW_SAMPLES = 8192  # 27 slots of a burst; more would show its peak better, and delay the capture
 _CAPTURE_HEADROOM_DB = 9.0  # the peak of 1,000 Rayleigh slots is some 4 dB above that of 27
+_CLIPPED_DB = 0.1  # a capture is costly to repeat, so only one that reaches full scale is refused
 _MAX_CAPTURE_S = 10.0  # of one channel; it fills half of a Pluto's memory for DMA
 
 # Two crystals of 25 ppm, and a margin. A wider search takes in more spurs.
@@ -65,6 +66,7 @@ class ReceivePath:
         self._gain_limits_db = (self._gain_db, self._gain_db)
         self._gain_chosen = settings.gain_db is not None
         self._headrooms_db: deque[float] = deque(maxlen=_QUIET_READINGS)
+        self._capture_clipped = False  # the last one did, although its preview had room to spare
         self._session: int | None = None  # the connection on which the settings were made
         self._tracker: ToneTracker | None = None
 
@@ -116,7 +118,8 @@ class ReceivePath:
 
     def capture(self, duration_s: float) -> list[Capture]:
         """Return unbroken samples of each channel, at a gain of their own; readings then go on at theirs."""
-        if not 0 < duration_s <= (most_s := _MAX_CAPTURE_S / len(self.channels)):
+        most_s = _MAX_CAPTURE_S / len(self.channels)
+        if not 0 < duration_s <= most_s:
             raise ValueError(f"A Pluto cannot capture for {duration_s:g} s. Give up to {most_s:g} s.")
         radio = self.radio
         with radio.talking("capturing a burst"):
@@ -124,7 +127,8 @@ class ReceivePath:
             reading_gain_db = self._gain_db
             self._choose_capture_gain()
             counts = self._checked(radio.record(self.channels, math.ceil(duration_s * radio.sample_rate_hz)))
-            if _headroom_db(counts) < _LEAST_HEADROOM_DB / 10:
+            self._capture_clipped = _headroom_db(counts) < _CLIPPED_DB
+            if self._capture_clipped:
                 self._lower_gain()
                 raise DeviceError(
                     f"The Pluto at {radio.uri} clipped during a capture, and its gain has been lowered. "
@@ -249,7 +253,7 @@ class ReceivePath:
             if headroom_db >= (_LEAST_HEADROOM_DB if at_lowest else _CAPTURE_HEADROOM_DB):
                 break
             self._lower_gain()
-        if headroom_db > _SPARE_HEADROOM_DB:
+        if headroom_db > _SPARE_HEADROOM_DB and not self._capture_clipped:
             self._raise_gain(headroom_db - _WANTED_HEADROOM_DB)
 
     def _checked(self, counts: Counts) -> Counts:

@@ -84,6 +84,11 @@ class VisaReceiver:
     def unit(self) -> str:
         return "dB" if self._profile.reply in ("db", "complex") else "dBm"
 
+    @property
+    def coherent(self) -> bool:
+        """Whether the phase of a reading holds from one to the next, as a network analyser's does."""
+        return self._profile.reply == "complex"
+
     def open(self) -> Identity:
         self._ready = False
         identity = self._instrument.open()

@@ -1,15 +1,31 @@
 """The Pluto receiver, through real pyadi-iio and libiio."""
 
+import os
+
 import numpy as np
 import pytest
 
-from irsctl_drivers.emulators.ad936x import GAIN_MODE, RX_GAIN
+from irsctl_drivers.emulators.ad936x import (
+    DDS,
+    DELIVERED_RATE,
+    GAIN_MODE,
+    LOOPBACK,
+    PHY,
+    RX_GAIN,
+    RX_PORT,
+    RX_POWERDOWN,
+    SAMPLE_RATE,
+    TX_POWERDOWN,
+)
 from irsctl_drivers.emulators.faults import Faults
 from irsctl_drivers.emulators.iiod import PlutoEmulator
 from irsctl_drivers.interfaces import NO_TONE, DeviceError, SetupError
+from irsctl_drivers.pluto.library import quiet_libiio
+from irsctl_units.decibels import mean_db
 from tests.drivers.pluto.rig import FREQUENCY_HZ, NULL, Rig, opened
 
 FLOOR_DBM = -110
+FIR = (PHY, "INPUT", "out", "voltage_filter_fir_en")
 OPTIONAL = ("hardwaregain_available", "frequency_available", "powerdown", "rf_bandwidth", "raw")
 
 
@@ -224,3 +240,111 @@ def test_mixed_faults_never_give_a_wrong_reading():
                 continue
         assert 200 < len(errors_db) < 300
         assert np.abs(errors_db).max() < 0.5
+
+
+LEFT_BY_OTHERS = {
+    "oscillator off": lambda chip: chip.write(RX_POWERDOWN, "1"),
+    "decimator on": lambda chip: chip.write(DELIVERED_RATE, "3840000"),
+    "loopback": lambda chip: chip.write(LOOPBACK, "1"),
+    "another port": lambda chip: chip.write(RX_PORT, "TX_MONITOR1"),
+    "another rate": lambda chip: chip.write(SAMPLE_RATE, "1000000") and chip.write(FIR, "1"),
+    "nothing": lambda chip: True,
+}
+
+
+def settings_of(pluto):
+    """All that the next program meets. The FIR filter's taps cannot be read from a real unit."""
+    read = {key: pluto.chip.read(key) for key in pluto.chip.values if key[3] != "filter_fir_config"}
+    return read | {"buffers": pluto.kernel_buffers}
+
+
+@pytest.mark.parametrize("change", LEFT_BY_OTHERS)
+def test_a_unit_that_another_program_changed_works_and_is_left_as_found(change):
+    with Rig(5.5e9) as rig:
+        assert LEFT_BY_OTHERS[change](rig.pluto.chip)
+        found = settings_of(rig.pluto)
+        receiver = opened(rig.receiver())
+        rig.assert_reads(receiver, -60, -35)
+        receiver.close()
+        assert settings_of(rig.pluto) == found
+
+
+@pytest.mark.parametrize("noticed", [False, True])
+def test_settings_are_put_back_over_a_new_connection(noticed):
+    with Rig() as rig:
+        found, receiver = settings_of(rig.pluto), opened(rig.receiver())
+        receiver.read()
+        rig.pluto.go_away(0)
+        if noticed:
+            with pytest.raises(DeviceError):
+                receiver.read()
+        receiver.close()
+        assert settings_of(rig.pluto) == found
+
+
+@pytest.mark.parametrize(("scale", "powered_down"), [("0", 0), ("0.5", 1)])
+def test_a_transmit_oscillator_is_powered_up_again_unless_that_makes_a_carrier(scale, powered_down):
+    with Rig(2.45e9) as rig:
+        rig.pluto.chip.write((DDS, "OUTPUT", "altvoltage0", "scale"), scale)
+        receiver = opened(rig.receiver())
+        assert rig.pluto.chip.number(TX_POWERDOWN) == 1
+        receiver.close()
+        assert rig.pluto.chip.number(TX_POWERDOWN) == powered_down
+
+
+@pytest.mark.parametrize(
+    ("frequency_hz", "offset_hz", "keys"),
+    [(5.5e9, 275e3, {}), (5.5e9, -275e3, {}), (6e9, -300e3, {}), (1e9, 480e3, {"search_hz": 500e3})],
+)
+def test_the_search_spans_two_crystals_or_what_is_asked(frequency_hz, offset_hz, keys):
+    with Rig(frequency_hz, tone_offset_hz=offset_hz) as rig:
+        rig.assert_reads(opened(rig.receiver(**keys)), -70)
+
+
+def test_a_narrow_search_keeps_a_stronger_neighbour_out():
+    with Rig(spurs=[(FREQUENCY_HZ + 90e3, -50)]) as rig:
+        rig.assert_reads(opened(rig.receiver(search_hz=50e3)), -70)
+
+
+def test_constant_samples_are_a_stall_and_not_a_missing_tone():
+    with Rig() as rig:
+        receiver = opened(rig.receiver())
+        rig.faults.inject("pluto-frozen")
+        with pytest.raises(DeviceError, match="stalled"):
+            receiver.read()
+        rig.assert_reads(receiver, -60)
+
+
+def test_libiio_prints_nothing_and_python_still_does(capfd):
+    with Rig() as rig:
+        receiver = opened(rig.receiver())
+        rig.faults.inject("pluto-restart")
+        with pytest.raises(DeviceError):
+            receiver.read()
+        rig.pluto.stop()
+        receiver.close()
+    with quiet_libiio():
+        os.write(2, b"ours")
+    assert capfd.readouterr().err == "ours"
+
+
+NOISE_DBM = -165 + 10 * np.log10(5 * 3e6 / 4096)  # in the five bins of a reading
+
+
+def test_noise_is_read_in_the_tones_bandwidth_and_disturbs_neither_search_nor_gain():
+    with Rig(spurs=[(FREQUENCY_HZ - 90e3, -80)], noise_dbm_hz=-135) as rig:
+        receiver = opened(rig.receiver())
+        rig.assert_reads(receiver, -40)
+        gain_db, rig.level_dbm = rig.pluto.chip.number(RX_GAIN), NULL
+        noise = [receiver.read_noise() for _ in range(300)]
+        assert mean_db([each.power_db for each in noise]) == pytest.approx(NOISE_DBM + 30, abs=0.7)
+        assert (rig.pluto.chip.number(RX_GAIN), {each.notes for each in noise}) == (gain_db, {()})
+        assert rig.read(receiver, -40).notes == ()
+
+
+def test_a_tone_no_stronger_than_a_readings_noise_is_found_by_integration():
+    with Rig() as rig:
+        receiver = opened(rig.receiver())
+        readings = [rig.read(receiver, NOISE_DBM - 1) for _ in range(150)]
+        assert NO_TONE not in readings[50].notes
+        assert mean_db([each.power_db for each in readings[50:]]) == pytest.approx(NOISE_DBM + 2.5, abs=1)

@@ -79,6 +79,8 @@ def test_a_missing_or_mismatched_library_gives_the_cure(mocker, error):
         (PlutoReceiver, "offset_db", float("nan")),
         (PlutoReceiver, "samples", 10**9),
         (PlutoReceiver, "timeout_s", 0),
+        (PlutoReceiver, "search_hz", 250),
+        (PlutoReceiver, "channel", 2),
         (PlutoTransmitter, "gain_db", 3),
         (PlutoTransmitter, "antennas", 3),
     ],

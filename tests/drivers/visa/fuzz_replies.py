@@ -1,12 +1,14 @@
 """Feed mutated replies to every parser: python -m tests.drivers.visa.fuzz_replies [CASES [SEED]]"""
 
 import contextlib
+import itertools
 import math
 import random
 import sys
 import time
 from typing import get_args
 
+from irsctl_drivers.positioners.angles import parse_angle
 from irsctl_drivers.visa.profiles import Reply
 from irsctl_drivers.visa.replies import (
     MAX_REPLY_BYTES,
@@ -15,6 +17,7 @@ from irsctl_drivers.visa.replies import (
     parse_identity,
     parse_number,
     parse_reading,
+    parse_status,
 )
 
 _REPLIES = (
@@ -27,20 +30,24 @@ _REPLIES = (
     "+1",
     "A,B,C,D",
     "#14ab",
+    "1.2e-9,0,0",
+    "45.0 DEG",
 )
 _PIECES = (*"0123456789+-.,;eE\"' \t\r\0#_\x1c\ufffd", "nan", "inf", "E308", "E-999", "9.9E37", "ON")
 
 
 def check(text):
     """Every parser must give a sound value or raise ValueError."""
-    for parse in (parse_error, parse_flag, parse_identity):
+    for parse in (parse_error, parse_flag, parse_identity, parse_status):
         with contextlib.suppress(ValueError):
             parse(text)
     with contextlib.suppress(ValueError):
         assert abs(parse_number(text)) < 9e37, text
-    for reply in get_args(Reply):
+    with contextlib.suppress(ValueError):
+        assert abs(parse_angle(text)) <= 1080, text
+    for reply, field in itertools.product(get_args(Reply), (None, 2)):
         with contextlib.suppress(ValueError):
-            reading = parse_reading(text, reply)
+            reading = parse_reading(text, reply, field)
             assert -400 <= reading.power_db <= 100, text
             assert reading.field is None or math.isclose(abs(reading.field), 10 ** (reading.power_db / 20)), (
                 text

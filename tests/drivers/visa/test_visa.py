@@ -71,7 +71,7 @@ def test_a_network_analyser_gives_s21_and_radiates_only_once_read(profile):
         receiver = rig.open(setup=["SENS1:SWE:POIN 101"])
         assert rig.instrument.settings["OUTP"] == "0"
         assert rig.read(receiver, -40).field == pytest.approx(cmath.rect(0.01, PHASE), rel=1e-3)
-        assert receiver.unit == "dB"
+        assert (receiver.unit, receiver.coherent) == ("dB", True)
         receiver.close()
         assert rig.instrument.settings["OUTP"] == "0"
 
@@ -218,6 +218,9 @@ def test_a_refused_command_of_the_users_is_a_setup_error(keys):
         ({"setup": ["FREQ {freq}"]}, "frequency_hz"),
         ({"query": "FETCH?;*OPC?"}, "one question"),
         ({"reply": "volts"}, "watts"),
+        ({"reply_field": 0}, "from 1"),
+        ({"baud_rate": 9600}, "serial"),
+        ({"write_termination": ";"}, "double quotes"),
     ],
 )
 def test_bad_settings_are_refused_with_the_cure(keys, cure):
