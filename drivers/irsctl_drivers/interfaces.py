@@ -7,6 +7,8 @@ touches no device and raises ValueError for a bad setting.
 
 A driver reports a fault by raising DeviceError, within a bounded time, and does not retry. The loop
 records the fault and calls again; if that fails too it calls `close`, then `open`.
+
+A class attribute `emulator` names the driver's stand-in for `irsctl emulate`; see `emulators.site`.
 """
 
 from collections.abc import Iterable, Iterator
@@ -62,7 +64,7 @@ class Surface(Device, Protocol):
         """Raise DeviceError unless the board has held the last pattern written ever since."""
 
     def read_back(self) -> NDArray[np.uint8]:
-        """The pattern that the board holds now."""
+        """Return the pattern that the board holds now."""
 
 
 @runtime_checkable
@@ -78,10 +80,10 @@ class Receiver(Device, Protocol):
 
     @property
     def unit(self) -> str:
-        """ "dBm", "dBFS" or "dB"."""
+        """One of "dBm", "dBFS" and "dB"."""
 
     def read(self) -> Reading:
-        """One measurement, begun after this call."""
+        """Take one measurement, begun after this call."""
 
 
 @runtime_checkable
@@ -133,7 +135,7 @@ class BurstPlayer(Protocol):
     """A surface that may be able to play the burst cycle by its own clock."""
 
     def shortest_slot_s(self) -> float | None:
-        """The shortest slot that the board can hold, or None if its firmware plays no bursts."""
+        """Return the shortest slot that the board can hold, or None if its firmware plays no bursts."""
 
     def start_burst(self, slot_s: float, duration_s: float) -> None:
         """Start the cycle and return. Any later request ends it, and the held pattern comes back."""
@@ -154,7 +156,7 @@ class Positioner(Device, Protocol):
         """Start turning to an angle. It may return before the table is there."""
 
     def azimuth(self) -> float:
-        """The angle at which the table stands now, in degrees."""
+        """Return the angle at which the table stands now, in degrees."""
 
     def stop(self) -> None:
         """Halt the table where it is."""

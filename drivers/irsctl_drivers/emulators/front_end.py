@@ -89,8 +89,8 @@ def with_phase_noise(
     line: Line, step_s: float, drift_hz_per_s: float, linewidth_hz: float, rng: np.random.Generator
 ) -> Line:
     """Give a changing line a steady drift in frequency, and the random walk in phase of a free oscillator."""
-    steps = line.amplitudes.shape[1]
-    phases = rng.standard_normal(steps, dtype=np.float32).cumsum()
+    steps: int = line.amplitudes.shape[1]
+    phases = np.cumsum(rng.standard_normal(steps, dtype=np.float32))
     phases *= math.sqrt(2 * math.pi * linewidth_hz * step_s)
     phases += math.pi * drift_hz_per_s * step_s**2 * np.arange(steps, dtype=np.float32) ** 2
     turn = np.stack([np.cos(phases), np.sin(phases)], axis=1).view(np.complex64).T

@@ -144,14 +144,14 @@ class PlutoEmulator(LoopbackServer):
         keys, room = site.keys, site.room
         uri = keys.get("uri") or (next(iter(units), "") if site.kind == "transmitter" else site.name)
         if uri not in units:
-            unit = cls(
+            units[uri] = cls(
                 faults=site.faults,
                 carrier_hz=lambda: site.carrier.frequency_hz,
                 real_time=site.real_time,
                 seed=site.seed,
                 **site.outages("restart_s"),
             )
-            units[uri] = site.stack.enter_context(unit)
+            site.stack.enter_context(units[uri])
         unit = units[uri]
         keys["uri"] = unit.uri
         if site.kind == "transmitter":
@@ -308,7 +308,7 @@ class PlutoEmulator(LoopbackServer):
         if not samples:
             return Line(seen_hz, np.array([[each.field(carrier_hz)] for each in inputs], dtype=complex))
         step_s = STEP / self.chip.delivered_rate_hz * seen_hz / carrier_hz  # a slow crystal sees it higher
-        times_s = step_s * np.arange(samples // STEP + 2)
+        times_s = step_s * np.arange(samples // STEP + 2, dtype=np.float64)
         amplitudes = [
             each.fields(times_s) if each.fields else np.full(len(times_s), each.field(carrier_hz))
             for each in inputs

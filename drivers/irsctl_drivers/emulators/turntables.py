@@ -5,6 +5,7 @@ import re
 import socket
 import threading
 import time
+from abc import abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -65,8 +66,9 @@ class _Turntable(LoopbackServer):
                 reply = self._answer(line)
             connection.sendall(reply.encode())
 
+    @abstractmethod
     def _answer(self, line: str) -> str:
-        raise NotImplementedError
+        """Carry out one command, and return the text to send, if any."""
 
     def _head_for(self, azimuth_deg: float) -> bool:
         """Start a turn. Returns False if the angle is out of range."""
@@ -98,8 +100,8 @@ class RotctldEmulator(_Turntable):
 
     @classmethod
     def serve_at(cls, site: Site) -> Self:
-        table = site.stack.enter_context(cls(**cls._wiring(site)))
-        site.keys["address"] = table.address
+        table = cls(**cls._wiring(site))
+        site.keys["address"] = site.stack.enter_context(table).address
         return table
 
     def _answer(self, line: str) -> str:
@@ -132,9 +134,9 @@ class TableControllerEmulator(_Turntable):
     @classmethod
     def serve_at(cls, site: Site) -> Self:
         site.keys.update(_EXAMPLE_COMMANDS | site.keys)
-        table = site.stack.enter_context(cls(site.keys, **cls._wiring(site)))
+        table = cls(site.keys, **cls._wiring(site))
         site.keys.pop("baud_rate", None)
-        site.keys["resource"] = table.resource
+        site.keys["resource"] = site.stack.enter_context(table).resource
         return table
 
     def _answer(self, line: str) -> str:

@@ -21,7 +21,7 @@ def check_uri(uri: str) -> None:
 
 
 def resolve_uri(uri: str) -> str:
-    """`uri` with any host name replaced by its number, so that libiio has nothing to look up."""
+    """Return `uri` with any host name replaced by its number, so that libiio has nothing to look up."""
     check_uri(uri)
     network = _NETWORK.fullmatch(uri)
     if network is None:
