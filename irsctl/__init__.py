@@ -12,6 +12,7 @@ from irsctl._version import __version__
 _NAMES = {
     "irsctl.api.optimize": ("optimize",),
     "irsctl.api.bursts": ("burst_patterns", "read_burst"),
+    "irsctl.api.connect": ("connect",),
     "irsctl.api.commands": ("beam", "calibrate"),
     "irsctl.solvers.slot.sum_rate": ("solve",),
     "irsctl.solvers.frame.two_timescale": ("solve_two_timescale",),
@@ -29,6 +30,7 @@ __all__ = ["__version__", *_HOMES]
 if TYPE_CHECKING:  # for editors and type checkers, which do not run __getattr__
     from irsctl.api.bursts import burst_patterns, read_burst
     from irsctl.api.commands import beam, calibrate
+    from irsctl.api.connect import connect
     from irsctl.api.optimize import optimize
     from irsctl.channel.cascade import channel_eigenvalues, channel_rank, effective_channel, join_surfaces
     from irsctl.channel.fading import jakes_correlation, rician_pairs
