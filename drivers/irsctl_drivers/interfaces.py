@@ -95,6 +95,14 @@ class NoiseMeter(Protocol):
 
 
 @runtime_checkable
+class Flushable(Protocol):
+    """A receiver that can discard what it has queued. After a burst, that spares measuring its lag."""
+
+    def flush(self) -> None:
+        """Make certain that the next `read` holds nothing from before this call. It may be slow."""
+
+
+@runtime_checkable
 class Multichannel(Protocol):
     """A receiver that may be one of several channels that a device samples at once."""
 

@@ -109,6 +109,9 @@ class PlutoReceiver:
     def simultaneous(self) -> AbstractContextManager[None]:
         return self._results.block()
 
+    def flush(self) -> None:
+        self._radio.drop_buffer()
+
     def read(self) -> Reading:
         return self._calibrated(self._take("tone", lambda: self._path.read(carrier_on=True)))
 
