@@ -9,24 +9,31 @@ import numpy as np
 
 from irsctl.bench.devices import Devices
 from irsctl.bench.fingerprint import bench_setup, receiver_setups
+from irsctl.bench.loop import Loop
 from irsctl.bench.recheck import Change, recheck
 from irsctl.bench.recording import Recording, Summary
+from irsctl.bench.timing import NO_TONE_PROBLEM
 from irsctl.config.file import BenchFile
 from irsctl.config.layout import Layout
 from irsctl.jobs.check import DRIFT_SHARE, survey_summary
 from irsctl.jobs.job import Job, answering, rig_of
-from irsctl.runs.calibrations import Calibration, SavedUser, model_to_json, save_calibration
+from irsctl.jobs.wiring_check import WiringValue, suggest_wiring
+from irsctl.runs.calibrations import Calibration, Model, SavedUser, model_to_json, save_calibration
 from irsctl.runs.entries import Measured
 from irsctl.runs.reader import Tail
 from irsctl.search.adaptive.calibrate import learn_links
 from irsctl.search.adaptive.health import map_elements
+from irsctl.search.gain import keeping
 from irsctl.search.protocol import Observation, Probe, Search, drive
 from irsctl.search.rates.antennas import learn_cascaded
 from irsctl.search.relay import counted
+from irsctl_calibration.fit.parameters import spans_of
 from irsctl_calibration.health.element_map import Health, Verdict
 from irsctl_drivers.interfaces import DeviceError
 
 _EARLY = 24  # drift is judged on the strongest of so many first patterns
+_PATIENCE = 256  # readings, at least, before a surface that shows no effect is given up
+_EFFECT = 2.0  # variance of the readings over that of repeats; noise alone stays under about 1.5
 
 
 @dataclass(frozen=True)
@@ -58,31 +65,40 @@ class CalibrateJob(Job):
 
     def perform(self, recording: Recording, known: Calibration | None, replay: Sequence[Measured]) -> Summary:
         loop, devices = recording.loop, recording.loop.devices
-        answer = answering(loop, replay)
+        seen: list[Observation] = []
+        answer = keeping(answering(loop, replay), seen)
+        verdict_at = max(_PATIENCE, 2 * sum(panel.size for panel in loop.layout.panels))
+
+        def refuse_if_useless() -> None:
+            if len(problems := _problems(loop, seen)) == len(devices.users):
+                raise DeviceError("\n".join(f"{user}: {problem}" for user, problem in problems.items()))
 
         def observe(probe: Probe) -> Observation:
-            if len(problems := loop.problems) == len(devices.users):
-                raise DeviceError("\n".join(f"{user}: {problem}" for user, problem in problems.items()))
+            if len(seen) == verdict_at or set(loop.problems.values()) == {NO_TONE_PROBLEM}:
+                refuse_if_useless()
             return answer(probe)
 
         learned, health = drive(self.search(devices, None), observe)
-        drift = self._drift(recording, replay)
-        for note in learned.notes:
+        refuse_if_useless()
+        drift, problems = self._drift(recording, replay), _problems(loop, seen)
+        for note in (*learned.notes, *(f"{user} is not calibrated: {why}" for user, why in problems.items())):
             recording.note(note)
-        for user, problem in loop.problems.items():
-            recording.note(f"{user} is not calibrated: {problem}")
-        calibration = _calibration(recording, learned, health)
+        usable = [index for index, name in enumerate(devices.users) if name not in problems]
+        wirings = _suggested_wirings(recording, [learned.links[index] for index in usable])
+        calibration = _calibration(recording, learned, health, usable)
         users = survey_summary(loop, drift)
-        for index, found in enumerate(users.values()):
-            found |= {
-                "check_rms_db": learned.check_rms_db[index],
-                "random_mean_db": learned.random_mean_db[index],
-            }
+        for index, (name, found) in enumerate(users.items()):
+            found["problem"] = problems.get(name)
+            for key in ("check_rms_db", "check_error_db", "random_mean_db", "random_mean_error_db"):
+                values = getattr(learned, key, None)
+                found[key] = None if values is None else values[index]
         summary = {
             "calibration": save_calibration(calibration),
             "settle_s": loop.timing.settle_s or 0.0,
             "users": users,
             "elements": _health_summary(health, loop.layout) if health else None,
+            "suggested_wiring": next(iter(wirings.values()), None),
+            "suggested_wirings": wirings,
         }
         return recording.conclude(summary, {name: user.model for name, user in calibration.users.items()})
 
@@ -107,18 +123,50 @@ class CalibrateJob(Job):
         return change
 
 
-def _calibration(recording: Recording, learned: Any, health: Health | None) -> Calibration:
+def _problems(loop: Loop, seen: Sequence[Observation]) -> dict[str, str]:
+    """Return why users cannot be calibrated.
+
+    Beside a strong direct path the first few random patterns may show no effect. A burst, or readings that
+    differ from one to the next by more than repeats do, overrule that finding.
+    """
+    problems = loop.problems
+    read_db = np.array(
+        [one.power_db for one in seen if one.valid and one.probe.purpose not in ("noise", "burst")]
+    )
+    for index, (user, finding) in enumerate(zip(loop.devices.users, loop.findings, strict=False)):
+        if problems.get(user, NO_TONE_PROBLEM) != NO_TONE_PROBLEM and len(read_db) > 1:
+            variance = np.mean(np.diff(read_db[:, index]) ** 2) / 2
+            if variance > _EFFECT * finding.repeat_db**2 or any(
+                one.links and one.links[index] for one in seen
+            ):
+                del problems[user]
+    return problems
+
+
+def _suggested_wirings(recording: Recording, models: Sequence[Model]) -> dict[str, WiringValue]:
+    """Return a better wiring for each surface whose gains call for one, and say so in a note."""
+    layout, wirings = recording.loop.layout, {}
+    gains = [model.gains.reshape(len(model.gains), -1)[:, 0] for model in models]  # from the first antenna
+    spans = spans_of([panel.size for panel in layout.panels])
+    for surface, panel, span in zip(layout.surfaces, layout.panels, spans, strict=True):
+        if suggestion := suggest_wiring(panel, surface.wiring, [each[span] for each in gains]):
+            wirings[surface.name] = suggestion.value
+            recording.note(suggestion.note(surface.name, panel.rows == panel.columns))
+    return wirings
+
+
+def _calibration(recording: Recording, learned: Any, health: Health | None, usable: list[int]) -> Calibration:
     loop, timing = recording.loop, recording.loop.timing
     users = {
         name: SavedUser(
             receiver,
             model_to_json(learned.links[index]),
-            float(learned.random_mean_db[index]),
+            float(np.nan_to_num(learned.random_mean_db[index])),
             timing.lags[index],
             timing.averages[index],
         )
         for index, (name, receiver) in enumerate(receiver_setups(loop.devices).items())
-        if name not in loop.problems
+        if index in usable
     }
     elements = health.to_json() if health else None
     return Calibration(
