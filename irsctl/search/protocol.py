@@ -101,6 +101,8 @@ class Observation:
     field: Complexes | None = None  # (users,) from coherent receivers, NaN for others; |field|^2 is power
     valid: bool = True  # False: the reading failed, and `power_db` only holds its place
     links: tuple[LinkModel | None, ...] = ()  # from a "burst" probe: each user's channel, or None if unheard
+    # (users,) from the channels of one radio: the phase that they share is new at each reading.
+    relative_field: Complexes | None = None
 
 
 @dataclass(frozen=True, eq=False)
