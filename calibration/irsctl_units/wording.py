@@ -21,3 +21,10 @@ def with_error(value: float | None, error: float | None, unit: str, digits: int 
         return level(value, unit, f".{digits}f")
     steps = max(math.ceil(error * 10**digits - 1e-9), 1)
     return f"{value:z.{digits}f} +/- {level(steps / 10**digits, unit, f'.{digits}f')}"
+
+
+def duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.1f} s"
+    minutes = round(seconds / 60)
+    return f"{minutes} min" if minutes < 120 else f"{minutes // 60} h {minutes % 60} min"

@@ -5,7 +5,16 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    TextColumn,
+    TimeElapsedColumn,
+    TimeRemainingColumn,
+)
+
+from irsctl_units.wording import duration
 
 _LOG_EVERY_S = 5.0
 
@@ -25,16 +34,22 @@ def progress(label: str) -> Iterator[Callable[[int, int | None], None]]:
     stderr = console(stderr=True)
     if stderr.is_terminal:
         columns = (TextColumn("{task.description}", markup=False), BarColumn(), MofNCompleteColumn())
-        with Progress(*columns, TimeElapsedColumn(), console=stderr, transient=True) as bar:
+        with Progress(
+            *columns, TimeElapsedColumn(), TimeRemainingColumn(), console=stderr, transient=True
+        ) as bar:
             task = bar.add_task(label, total=None)
             yield lambda done, total: bar.update(task, completed=done, total=total)
         return
-    due = 0.0
+    due, first = 0.0, None
 
     def log(done: int, total: int | None) -> None:
-        nonlocal due
-        if time.monotonic() >= due:
-            due = time.monotonic() + _LOG_EVERY_S
-            tell(f"{label}: {done}" + (f" of {total}" if total else ""))
+        nonlocal due, first
+        if (now := time.monotonic()) < due:
+            return
+        due, first = now + _LOG_EVERY_S, first or (now, done)
+        line = f"{label}: {done}" + (f" of {total}" if total else "")
+        if total and first[1] < done < total:
+            line += f", about {duration((now - first[0]) * (total - done) / (done - first[1]))} left"
+        tell(line)
 
     yield log

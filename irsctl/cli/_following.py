@@ -9,12 +9,12 @@ from irsctl.cli._console import progress, tell
 
 
 @contextmanager
-def following(live: bool, editable: bool = False) -> Iterator[RunCallbacks]:
-    """A live view, or else a count of the readings."""
+def following(live: bool, editable: bool = False, total: int | None = None) -> Iterator[RunCallbacks]:
+    """Yield a live view, or else a count of the readings, of `total` if that is not the run's budget."""
     if live:
         from irsctl.plots.live.view import live_view
 
         yield RunCallbacks(watch=partial(live_view, say=tell, editable=editable))
     else:
         with progress("readings") as update:
-            yield RunCallbacks(progress=update)
+            yield RunCallbacks(progress=lambda done, budget: update(done, total or budget))

@@ -13,7 +13,7 @@ from irsctl.cli._command import command
 _COMMANDS = (
     *("init", "check", "emulate", "cell"),
     *("calibrate", "beam", "track", "steer", "apply", "measure", "monitor", "safe"),
-    *("scan", "serve", "burst"),
+    *("scan", "compare", "serve", "burst"),
     *("runs", "resume", "report", "export"),
     *("fit", "solve", "study"),
 )

@@ -1,6 +1,10 @@
 """The words that the window, the terminal view and the report have in common."""
 
+import re
+from collections.abc import Sequence
+
 from irsctl.runs.entries import Event, Start
+from irsctl_units.wording import duration
 
 
 def printable(text: object) -> str:
@@ -19,13 +23,18 @@ def user_caption(start: Start, user: str) -> str:
     return printable(user) + (f" ({part})" if (part := role(start, user)) else "")
 
 
-def duration(seconds: float) -> str:
-    if seconds < 120:
-        return f"{seconds:.1f} s"
-    minutes = round(seconds / 60)
-    return f"{minutes} min" if minutes < 120 else f"{minutes // 60} h {minutes % 60} min"
-
-
 def event_caption(event: Event) -> str:
     device = f" of {event.device}" if event.device and event.kind == "fault" else ""
     return printable(f"{event.kind}{device} at {duration(event.time_s)}: {event.message}")
+
+
+def pattern_captions(labels: Sequence[str]) -> list[str]:
+    """Return short names for a scan's patterns. Of a codebook's columns, only those that vary are kept."""
+    rows = [label.partition(": ")[2].split(", ") for label in labels]
+    if len(labels) < 2 or not all("=" in part for row in rows for part in row):
+        return [printable(label) for label in labels]
+    shared = set.intersection(*map(set, rows))
+    names = [", ".join(part for part in row if part not in shared) for row in rows]
+    if len(set(names)) < len(names):
+        return [printable(label) for label in labels]
+    return [printable(re.sub(r"_deg=(-?\d+(?:\.\d*[1-9])?)[.0]*(?=,|$)", r" \1°", name)) for name in names]

@@ -120,7 +120,7 @@ def _estimate(
     mean = db_to_power(mean_db)
     power_error_db, noise = _power_error_db(beam, seen, user, model.noise_power if model else None, mean)
     # Both powers include the receiver's noise, so the gain of the signal alone is higher.
-    noise_db = _noise_bias_db(noise, mean) - _noise_bias_db(noise, power) if power > mean else 0.0
+    noise_db = noise_bias_db(noise, mean) - noise_bias_db(noise, power) if power > mean else 0.0
     return mean_db, power_error_db, float(np.hypot(power_error_db, mean_error_db) + noise_db)
 
 
@@ -191,7 +191,7 @@ def _noise_variance(noise: float, power: float) -> float:
     return share * (2 - share)
 
 
-def _noise_bias_db(noise: float, power: float) -> float:
+def noise_bias_db(noise: float, power: float) -> float:
     """Return by how much a reading of `power` exceeds its signal, up to 20 dB."""
     return -float(power_to_db(max(1 - noise / power, 0.01)))
 

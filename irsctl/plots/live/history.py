@@ -6,13 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from irsctl.plots.captions import duration, printable, role
+from irsctl.plots.captions import printable, role
+from irsctl.plots.live.scan_curves import ScanCurves
 from irsctl.plots.live.series import best_so_far, outline
-from irsctl.runs.entries import End, Event, Measured, Start
+from irsctl.runs.entries import REFERENCE, End, Event, Measured, Start
 from irsctl.runs.reader import Tail, grids, read_start
 from irsctl_units.arrays import Reals, States
 from irsctl_units.decibels import db_to_power, power_to_db
-from irsctl_units.wording import counted
+from irsctl_units.wording import counted, duration
 
 _BATCH = 4096
 
@@ -35,6 +36,7 @@ class History:
         self.fault_times_s: list[float] = []
         self.last_event: Event | None = None
         self.end: End | None = None
+        self.scan = ScanCurves(self.start) if self.start.command == "scan" else None
         users = len(self.start.users)
         self._tail = Tail(folder)
         self._newest: Measured | None = None
@@ -53,8 +55,10 @@ class History:
                 continue
             self.time_s = entry.time_s
             self.end = entry if isinstance(entry, End) else None
-            if isinstance(entry, Measured):
+            if isinstance(entry, Measured) and entry.purpose != REFERENCE:
                 batch.append(entry)
+                if self.scan:
+                    self.scan.add(entry)
             if isinstance(entry, Event) or len(batch) == _BATCH:
                 self._add_readings(batch)
                 batch = []
@@ -123,6 +127,9 @@ class History:
 
     def progress(self) -> str:
         parts = [counted(self.count, "reading"), duration(self.time_s)]
+        if self.scan and 1 < self.count < self.scan.size and not self.end:
+            each_s = (self.time_s - self._times_s[0]) / (self.count - 1)
+            parts.append(f"about {duration(each_s * (self.scan.size - self.count))} left")
         if self.fault_times_s:
             parts.append(counted(len(self.fault_times_s), "fault"))
         if self.end:

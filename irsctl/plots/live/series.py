@@ -27,3 +27,8 @@ def outline(values: Reals, buckets: int) -> NDArray[np.intp]:
 def best_so_far(power_db: Reals, lowest: bool = False) -> Reals:
     """The running maximum, or minimum for a user to be nulled."""
     return (np.fmin if lowest else np.fmax).accumulate(power_db)
+
+
+def evenly(count: int, most: int) -> NDArray[np.intp]:
+    """Return at most `most` of the indices below `count`, evenly spread, with the first and the last."""
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(np.intp))

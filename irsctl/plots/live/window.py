@@ -1,5 +1,6 @@
 """The live window. It reads a `History` and sends the user's wishes as the lines `window_main` lists."""
 
+import html
 import time
 from collections.abc import Callable
 from functools import partial
@@ -21,7 +22,7 @@ from PySide6.QtWidgets import (
 )
 
 from irsctl.plots.captions import event_caption, printable
-from irsctl.plots.colours import BEST, FAULT, READING, state_colours
+from irsctl.plots.colours import BEST, FAULT, READING, colour, state_colours
 from irsctl.plots.live.history import History
 from irsctl.plots.live.window_parts import PatternView, UserPlot, plain_label
 from irsctl.runs.entries import Event
@@ -42,8 +43,8 @@ def save_image(picture: QPixmap, path: Path) -> None:
 
 
 def _key(entries: list[tuple[str, str, str]]) -> QLabel:
-    """A legend of (colour, symbol, meaning). This is rich text, so none of it may come from the user."""
-    parts = (f'<b style="color:{colour}">{symbol}</b>&nbsp;{meaning}' for colour, symbol, meaning in entries)
+    """A legend of (colour, symbol, meaning). This is rich text, so a user's words must be escaped."""
+    parts = (f'<b style="color:{tint}">{symbol}</b>&nbsp;{meaning}' for tint, symbol, meaning in entries)
     return QLabel(" &nbsp;&nbsp; ".join(parts))
 
 
@@ -100,7 +101,13 @@ class RunWindow(QWidget):
         body.addWidget(self._boards(editable))
         foot = QHBoxLayout()
         symbols = [(READING, "━", "reading"), (BEST, "━", "best so far"), ("#222222", "╍", "baseline")]
-        foot.addWidget(_key([*symbols, (FAULT, "┃", "fault")]))
+        symbols.append((FAULT, "┃", "fault"))
+        if scan := self._history.scan:
+            names = (html.escape(printable(name)[:32]) for name in scan.names)
+            symbols = [(colour(index), "━", name) for index, name in enumerate(names) if name]
+        key = _key(symbols)
+        key.setWordWrap(scan is not None)
+        foot.addWidget(key, 3 * (scan is not None))
         foot.addSpacing(24)
         foot.addWidget(self.message, 1)
         layout = QVBoxLayout(self)

@@ -10,10 +10,11 @@ from PySide6.QtGui import QColor, QImage, QMouseEvent, QPainter, QPaintEvent
 from PySide6.QtWidgets import QHBoxLayout, QLabel, QSizePolicy, QVBoxLayout, QWidget
 
 from irsctl.plots.captions import role, user_caption
-from irsctl.plots.colours import BEST, FAULT, GREY, READING, state_colours
+from irsctl.plots.colours import BEST, FAULT, GREY, READING, colour, state_colours
 from irsctl.plots.live.history import History
+from irsctl.plots.live.scan_curves import ScanCurves
 from irsctl.runs.entries import SurfaceInfo
-from irsctl_units.arrays import States
+from irsctl_units.arrays import Reals, States
 from irsctl_units.wording import level
 
 _BUCKETS = 800  # about one per pixel
@@ -48,7 +49,7 @@ class UserPlot(QWidget):
         self.plot.getPlotItem().layout.setContentsMargins(0, 8, 0, 0)  # room for the top tick's label
         self.plot.hideButtons()
         self.plot.disableAutoRange()
-        self.plot.setMouseEnabled(x=True, y=False)
+        self.plot.setMouseEnabled(x=history.scan is None, y=False)
         for side in ("left", "bottom"):
             axis = self.plot.getAxis(side)
             axis.setPen(GREY)
@@ -58,13 +59,17 @@ class UserPlot(QWidget):
         self.plot.getAxis("left").setWidth(64)
         self.plot.setLabel("left", html.escape(f"Power ({start.units[user]})"))  # axis labels are HTML
         if user == len(start.users) - 1:
-            self.plot.setLabel("bottom", "Time (s)")
+            self.plot.setLabel("bottom", history.scan.label if history.scan else "Time (s)")
         self.faults = pg.VTickGroup(pen=pg.mkPen(FAULT))
         self.readings = pg.PlotCurveItem(pen=pg.mkPen(READING))
         self.dots = pg.ScatterPlotItem(pen=None, brush=READING, size=5)
         self.best = pg.PlotCurveItem(pen=pg.mkPen(BEST, width=2), stepMode="right")
         self.baseline = pg.InfiniteLine(angle=0, pen=pg.mkPen("#222222", style=Qt.PenStyle.DashLine))
-        for item in (self.faults, self.readings, self.dots, self.best, self.baseline):
+        self.curves = [
+            pg.PlotDataItem(pen=colour(index), symbolBrush=colour(index), symbolPen=None, symbolSize=5)
+            for index in range(len(history.scan.names) if history.scan else 0)
+        ]
+        for item in self.curves or (self.faults, self.readings, self.dots, self.best, self.baseline):
             self.plot.addItem(item)
 
         heading = QHBoxLayout()
@@ -78,25 +83,38 @@ class UserPlot(QWidget):
 
     def redraw(self, span_s: tuple[float, float], fault_times_s: list[float]) -> None:
         history, user = self._history, self._user
-        times_s, power_db, best_db = history.trace(user, _BUCKETS, span_s)
-        baseline_db = history.baseline_db(user)
-        self.readings.setData(times_s, power_db)
-        dotted = slice(None if len(times_s) <= _DOTS_UP_TO else 0)
-        self.dots.setData(times_s[dotted], power_db[dotted])
-        self.best.setData(times_s, best_db)
-        self.faults.setXVals(fault_times_s)
-        self.baseline.setVisible(baseline_db is not None)
-        self.baseline.setValue(baseline_db or 0.0)
-
-        self.plot.setXRange(*span_s, padding=0)
-        shown_db = np.concatenate([power_db, best_db, [] if baseline_db is None else [baseline_db]])
+        shown_db = self._draw_scan(history.scan) if history.scan else self._draw_trace(span_s, fault_times_s)
         if len(shown_db):
             margin_db = max(_SMALLEST_SPAN_DB - np.ptp(shown_db), 0) / 2
             self.plot.setYRange(shown_db.min() - margin_db, shown_db.max() + margin_db, padding=0.08)
         best = "lowest" if role(history.start, history.start.users[user]) == "null" else "best"
-        values_db = {"now": history.now_db(user), best: history.best_db(user), "baseline": baseline_db}
+        values_db = {"now": history.now_db(user), best: history.best_db(user)}
+        if not history.scan:
+            values_db["baseline"] = history.baseline_db(user)
         unit = history.start.units[user]
         self.levels.setText("     ".join(f"{name} {level(value, unit)}" for name, value in values_db.items()))
+
+    def _draw_trace(self, span_s: tuple[float, float], fault_times_s: list[float]) -> Reals:
+        """Draw power against time, and return the levels that must be in view."""
+        times_s, power_db, best_db = self._history.trace(self._user, _BUCKETS, span_s)
+        baseline_db = self._history.baseline_db(self._user)
+        self.readings.setData(times_s, power_db)
+        dotted = slice(None if len(times_s) <= _DOTS_UP_TO else 0)
+        self.dots.setData(times_s[dotted], power_db[dotted])
+        self.best.setData(times_s, best_db, connect="finite")
+        self.faults.setXVals(fault_times_s)
+        self.baseline.setVisible(baseline_db is not None)
+        self.baseline.setValue(baseline_db or 0.0)
+        self.plot.setXRange(*span_s, padding=0)
+        shown_db = np.concatenate([power_db, best_db, [] if baseline_db is None else [baseline_db]])
+        return shown_db[np.isfinite(shown_db)]
+
+    def _draw_scan(self, scan: ScanCurves) -> Reals:
+        curves = scan.curves(self._user, _BUCKETS)
+        for item, (places, power_db) in zip(self.curves, curves, strict=True):
+            item.setData(places, power_db, symbol="o" if len(scan.places) <= _DOTS_UP_TO else None)
+        self.plot.setXRange(scan.places.min(), scan.places.max(), padding=0.02)
+        return np.concatenate([power_db for _, power_db in curves])
 
 
 class PatternView(QWidget):

@@ -14,7 +14,10 @@ from irsctl.runs.entries import SurfaceInfo
 
 WIDTH_IN = 7.2  # two columns of a journal
 _SHORTEST_SCALE = 0.6  # of the image's width
+DASHES = ("-", "--", ":", "-.")
 TITLE: dict[str, Any] = {"loc": "left", "fontsize": 10}
+
+Table = tuple[list[str], list[list[str]]]  # headings and rows
 
 
 @dataclass(frozen=True)
@@ -23,6 +26,7 @@ class Chart:
     heading: str
     caption: str
     figure: Figure
+    table: Table | None = None
 
 
 def short(text: str, letters: int = 40) -> str:

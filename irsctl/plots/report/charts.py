@@ -2,12 +2,18 @@
 
 from collections.abc import Iterator
 
-from irsctl.plots.report import beam_chart, element_charts, facts, link_charts, reading_charts
+from irsctl.plots.report import beam_chart, element_charts, facts, link_charts, methods_chart, reading_charts
 from irsctl.plots.report.chart import Chart, mark_simulated
+from irsctl.plots.report.scan_charts import scan_charts
 from irsctl.runs.reader import Run
 
 
 def _possible(run: Run) -> Iterator[Chart | None]:
+    if run.start.command == "scan" and run.readings:
+        yield from scan_charts(run)
+        return
+    if "methods" in facts.summary(run):
+        yield methods_chart.convergence(run)
     models, patterns = facts.models(run), facts.final_patterns(run)
     main = {user: models[user] for user in facts.main_users(run.start) if user in models}
     made_a_beam = bool(patterns) and run.start.command != "calibrate"  # which ends on a mere probe

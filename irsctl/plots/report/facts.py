@@ -66,7 +66,7 @@ def taken_for(run: Run, *purposes: str) -> np.ndarray:
 
 def baseline_db(run: Run, user: str) -> float | None:
     """Mean power of random patterns: the result's figure, else this run's readings, else a saved one."""
-    stated = summary(run).get("users", {}).get(user, {}).get("random_mean_db")
+    stated = summary(run).get("users", {}).get(user, summary(run)).get("random_mean_db")
     if stated is not None:
         return float(stated)
     random_db = power_db(run, user)[taken_for(run, "random")]

@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 
 from irsctl.plots.captions import printable, user_caption
 from irsctl.plots.colours import BEST, GREY, READING
+from irsctl.plots.live.series import evenly
 from irsctl.plots.report import facts
 from irsctl.plots.report.chart import TITLE, WIDTH_IN, Chart, add_scale, draw_on_panel, panel_height_in, short
 from irsctl.plots.style import add_legend, new_figure
@@ -80,16 +81,14 @@ def channel(run: Run, user: str, model: Model) -> Chart:
     return Chart(name, f"Learned amplitude and phase: {printable(user)}", caption + which, figure)
 
 
-def _spread_out(numbers: np.ndarray, count: int) -> np.ndarray:
-    return numbers[np.unique(np.linspace(0, len(numbers) - 1, min(count, len(numbers))).astype(np.intp))]
-
-
 def _compared_readings(run: Run) -> np.ndarray:
     """Numbers of the readings to plot: the checks and verifications, and an even sample of the rest."""
     modelled, proofs = facts.modelled_readings(run), facts.taken_for(run, *_PROOFS)
     others = np.arange(modelled.start, modelled.stop)
     others = others[run.shows_pattern[others]]
-    numbers = np.union1d(_spread_out(others, _POINTS), _spread_out(proofs[proofs < modelled.stop], _POINTS))
+    numbers = np.union1d(
+        *(each[evenly(len(each), _POINTS)] for each in (others, proofs[proofs < modelled.stop]))
+    )
     if any(not isinstance(model, LinkModel) for model in facts.models(run).values()):
         return numbers[[run.readings[number].precoder is not None for number in numbers]]
     return numbers

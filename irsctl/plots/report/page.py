@@ -9,6 +9,7 @@ from markupsafe import Markup
 from irsctl.plots.captions import printable
 from irsctl.plots.report import facts, tables
 from irsctl.plots.report.chart import Chart
+from irsctl.plots.report.templates import table
 from irsctl.plots.style import render
 from irsctl.runs.reader import Run
 
@@ -35,8 +36,10 @@ def _chart(chart: Chart, on_drawn: Callable[[], None]) -> Markup:
     on_drawn()
     width = str(round(chart.figure.get_figwidth() * _PIXELS_PER_INCH))
     return Markup(
-        '<h3>{0}</h3><figure><img src="{1}" alt="{0}" width="{2}"><figcaption>{3}</figcaption></figure>'
-    ).format(chart.heading, source, width, chart.caption)
+        '<h3>{0}</h3><figure><img src="{1}" alt="{0}" width="{2}">{3}<figcaption>{4}</figcaption></figure>'
+    ).format(
+        chart.heading, source, width, table(*chart.table, "numbers") if chart.table else "", chart.caption
+    )
 
 
 def _header(run: Run, label: str, rank: int) -> Markup:

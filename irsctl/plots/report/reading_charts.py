@@ -13,6 +13,7 @@ from irsctl.plots.colours import BEST, FAULT, GREY, READING, colour
 from irsctl.plots.live.series import best_so_far, outline
 from irsctl.plots.report import facts
 from irsctl.plots.report.chart import (
+    DASHES,
     TITLE,
     WIDTH_IN,
     Chart,
@@ -32,7 +33,6 @@ _EVENTS: dict[str, tuple[str, dict[str, Any]]] = {
     "burst": ("burst", {"color": colour(2), "linestyle": "-."}),
     "restart": ("room changed", {"color": GREY, "linestyle": ":"}),
 }
-_DASHES = ("-", "--", ":", "-.")
 
 
 def _best_db(run: Run, user: str) -> Reals:
@@ -123,7 +123,7 @@ def comparison(runs: Sequence[Run]) -> Chart:
     for panel, ((title, unit), curves) in zip(axes[:, 0], panels.items(), strict=False):
         for number, best_db in curves:
             shown = np.union1d(outline(best_db, _BUCKETS), np.arange(min(len(best_db), _BUCKETS)))
-            style = {"color": colour(number), "linestyle": _DASHES[number % len(_DASHES)], "markersize": 4}
+            style = {"color": colour(number), "linestyle": DASHES[number % len(DASHES)], "markersize": 4}
             earlier, _ = facts.calibration_cost(runs[number]) or (0, 0)
             (lines[number],) = panel.step(
                 earlier + shown + 1, best_db[shown], "o", where="post", markevery=[-1], **style

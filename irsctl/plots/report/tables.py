@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
-from irsctl.plots.captions import duration, printable, role, user_caption
+from irsctl.plots.captions import printable, role, user_caption
 from irsctl.plots.report import facts
 from irsctl.plots.report.templates import definitions, each, table
 from irsctl.runs.reader import Run
 from irsctl_units.frequency import format_frequency
-from irsctl_units.wording import counted, level, with_error
+from irsctl_units.wording import counted, duration, level, with_error
 
-_MAX_EVENTS = 200
+_MAX_EVENTS, _MAX_LISTED = 200, 16
 # In the receiver's own unit; any other key that ends in _db is a ratio.
 _LEVELS = {
     "power_db": "Power",
@@ -50,6 +50,7 @@ _SHOWN_ELSEWHERE = {
     "time_s",
     "simulated",
     "faults",
+    "bursts",
     "notes",
     "unit",
     "pattern",
@@ -68,7 +69,8 @@ def _value(key: str, value: Any, unit: str = "dB") -> str:
     if isinstance(value, bool):
         return "yes" if value else "no"
     if isinstance(value, list):
-        return ", ".join(_value(key, item, unit) for item in value)
+        more = [f"and {len(value) - _MAX_LISTED:,} more"] * (len(value) > _MAX_LISTED)
+        return ", ".join([*(_value(key, item, unit) for item in value[:_MAX_LISTED]), *more])
     if isinstance(value, int | float) and key.endswith("_db"):
         return level(value, "dB", ".2f") if key in _SMALL else level(value, unit if key in _LEVELS else "dB")
     if isinstance(value, int | float) and key.endswith("_s"):

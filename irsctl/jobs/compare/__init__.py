@@ -1,0 +1,1 @@
+"""Comparing search methods on one bench."""
