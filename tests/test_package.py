@@ -46,12 +46,21 @@ def test_every_public_name_is_documented():
         assert f"`{name}" in manual
 
 
-def test_the_wheel_holds_all_that_the_main_job_needs(tmp_path):
+def test_the_wheel_does_the_main_job_beside_a_labs_own_modules(tmp_path):
     built = python("-m", "hatchling", "build", "-t", "wheel", "-d", tmp_path, cwd=ROOT)
     assert built.returncode == 0, built.stderr
     with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
         wheel.extractall("installed")
-    script = "import irsctl; print(irsctl.__file__, irsctl.beam('user2', budget=16)['readings'])"
-    ran = python("-c", script, env=os.environ | {"PYTHONPATH": "installed"})
-    assert "installed" in ran.stdout, ran.stderr
+    assert all(path.name.startswith("irsctl") for path in Path("installed").iterdir())
     assert list(Path("installed/irsctl_drivers/visa").rglob("*.toml"))
+    Path("drivers").mkdir()
+    for name in ("drivers/ris.py", "calibration.py"):
+        Path(name).write_text("OWNER = 'lab'")
+    Path("script.py").write_text(
+        "import irsctl, calibration, drivers.ris\n"
+        "result = irsctl.beam('user2', budget=16)\n"
+        "print(irsctl.__file__, calibration.OWNER, drivers.ris.OWNER, result['readings'])"
+    )
+    ran = python("script.py", env=os.environ | {"PYTHONPATH": "installed"})
+    assert "installed" in ran.stdout, ran.stderr
+    assert ran.stdout.endswith(" lab lab 16\n")

@@ -155,12 +155,16 @@ def _elements(elements: Summary | None) -> list[str]:
     ]
 
 
+def _model_line(name: str, user: Summary) -> str:
+    mean = with_error(user["random_mean_db"], user.get("random_mean_error_db"), user["unit"])
+    rms = with_error(user["check_rms_db"], user.get("check_error_db"), "dB", 2)
+    if user["check_rms_db"] is None:
+        return f"{name}: random patterns give {mean}; the model's error was not measured"
+    return f"{name}: random patterns give {mean}; unseen ones are predicted to {rms} RMS"
+
+
 def calibrate_summary(summary: Summary) -> list[Any]:
-    models = [
-        f"{name}: random patterns give {level(user['random_mean_db'], user['unit'])}; "
-        f"unseen ones are predicted to {level(user['check_rms_db'], 'dB', '.2f')} RMS"
-        for name, user in summary["users"].items()
-    ]
+    models = [_model_line(name, user) for name, user in summary["users"].items()]
     found = [*survey_table(summary), *models, *_elements(summary["elements"])]
     return [*heading(summary), *found, _effort(summary), *notes(summary), _saved(summary)]
 

@@ -85,3 +85,12 @@ def test_a_wide_panel_is_squeezed_and_then_cut_but_never_wrapped():
     lines = drawn(np.full((1, 64), 3), 2, width=40)
     assert len(lines) == 4
     assert "cut off" in lines[-1]
+
+
+def test_a_name_in_chinese_is_never_drawn_as_boxes():
+    def drawn(name):
+        figure, axes = new_figure(size_in=(3, 1))
+        axes.set_title(name)
+        return render(figure, "png", 50)
+
+    assert drawn("用户") != drawn("天线")  # boxes would be alike

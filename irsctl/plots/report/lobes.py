@@ -9,8 +9,8 @@ from scipy.signal import find_peaks
 from irsctl_units.arrays import Reals
 from irsctl_units.decibels import db_to_amplitude, db_to_power, power_to_db
 
-_SUBSTEPS = 16
-_FINE_POINTS = 4096  # a curve with more readings is not interpolated
+_SUBSTEPS = 32
+_FINE_POINTS = 1024  # a curve with more readings is not interpolated
 _NULL_DB = 1.5  # a shallower dip is a ripple, and parts no lobes
 _DRAWS = 100
 

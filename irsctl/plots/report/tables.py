@@ -84,12 +84,12 @@ def _shown(key: str, figures: dict[str, Any], unit: str = "dB") -> str:
     if value is None or error is None:
         return _value(key, value, unit)
     if key.endswith("_db"):
-        return with_error(value, error, unit if key in _LEVELS else "dB")
+        return with_error(value, error, unit if key in _LEVELS else "dB", 1 + (key in _SMALL))
     return with_error(value, error, "", 2)
 
 
 def _error_key(key: str) -> str:
-    return key.removesuffix("_db") + "_error" + "_db" * key.endswith("_db")
+    return key.removesuffix("_db").removesuffix("_rms") + "_error" + "_db" * key.endswith("_db")
 
 
 def _is_scalar(value: Any) -> bool:

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 from rich.console import Console
 
+import irsctl
 from irsctl.bench.controls import Controls
 from irsctl.plots.live import view as live
 from irsctl.plots.live.history import History
@@ -231,3 +232,23 @@ def test_on_a_terminal_it_redraws_in_place_and_lets_other_lines_through(record, 
     assert "\x1b[?25h" in terminal.getvalue()  # the cursor is back
     assert sys.stderr is terminal
     assert capsys.readouterr().out == ""
+
+
+def test_for_someone_at_a_terminal_the_window_outlives_the_run(record, user_does, monkeypatch):
+    user_does(
+        "import pathlib",
+        "window.timer = QTimer(interval=20)",
+        "seen = lambda: pathlib.Path('over').exists() and (pathlib.Path('still').touch(), window.close())",
+        "window.timer.timeout.connect(seen)",
+        "window.timer.start()",
+    )
+    monkeypatch.setattr(live, "_someone_watches", lambda: True)
+    with live_view(record.folder, Controls(), say=print):
+        pass
+    Path("over").touch()
+    wait_for(Path("still").exists)
+
+
+def test_a_python_call_can_be_watched():
+    summary = irsctl.beam("user2", method="greedy", budget=8, live=True)
+    assert (Path(summary["run"]) / "live.png").is_file()

@@ -13,7 +13,7 @@ from PySide6.QtWidgets import QApplication, QFileDialog, QLabel
 from irsctl.plots.colours import FAULT, state_colours
 from irsctl.plots.live.history import History
 from irsctl.plots.live.window import RunWindow
-from irsctl.runs.entries import End, Event
+from irsctl.runs.entries import End, Event, Measured
 from tests.plots.records import HOSTILE, Record, surface
 
 LEFT = Qt.MouseButton.LeftButton
@@ -178,3 +178,15 @@ def test_a_long_run_is_thinned_without_losing_a_dip_and_zooming_brings_back_the_
     assert set(np.diff(second.readings.getData()[0])) == {0.5}
     QTest.mouseClick(window.all_button, LEFT)
     assert second.readings.getData()[0][[0, -1]].tolist() == [0.5, 10_000]
+
+
+def test_a_scan_is_drawn_against_its_angle_with_the_time_left(show):
+    plan = {"patterns": [["000000"]], "labels": [HOSTILE[0]], "azimuths": "-10:20:10", "frequencies": None}
+    record = Record("0001-scan", arguments=plan)
+    record.add(
+        *(Measured(2.0 * point, "scan", ["000000"], [-50.0 + point], point=point) for point in range(3))
+    )
+    window = show(record)
+    assert np.array(window.users[0].curves[0].getData()).tolist() == [[-10, 0, 10], [-50, -49, -48]]
+    assert "about 2.0 s left" in window.progress.text()
+    assert any(HOSTILE[0] in text for text in visible_texts(window))

@@ -6,7 +6,9 @@ from pathlib import Path
 
 import pytest
 
+import irsctl
 from irsctl.runs.entries import End, Event, Measured
+from tests.bench.benches import bench_file
 from tests.plots.records import HOSTILE, Record, beam_record, surface
 from tests.plots.test_style import svg_texts
 
@@ -130,3 +132,17 @@ def test_a_record_that_contradicts_itself_is_named(cli):
     Record().add(Measured(1, "search", ["0x1"], [-50]))
     ran = cli("report")
     assert (ran.code, "record.jsonl" in ran.err) == (2, True)
+
+
+def test_a_run_that_reused_a_calibration_is_shown_with_its_whole_cost(cli):
+    bench_file("bench.toml", size=4)
+    first = cli("calibrate", "--json").json["readings"]
+    then = cli("beam", "--target", "user1", "--json").json["readings"]
+    cli("beam", "--target", "user1", "--method", "greedy")
+    assert f"{first + then} ({first} in calibration 0001-calibrate, then {then})" in report(cli, 2, 3).texts
+
+
+def test_a_program_s_own_run_has_a_report(cli):
+    with irsctl.connect(bench_file(size=4)) as bench:
+        best_db = bench.measure_many([[0] * 16, [0, 1] * 8])["user1"].max()
+    assert {"Convergence", "Best reading", f"{best_db:.1f} dBm"} <= set(report(cli).texts)
