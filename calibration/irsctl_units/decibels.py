@@ -49,5 +49,4 @@ def db_to_amplitude(level_db: Any) -> Any:
 
 def mean_db(levels_db: ArrayLike, axis: int | None = None) -> Any:
     """Return the level of the mean power: levels are averaged in watts, never in dB."""
-    mean: Reals = np.mean(db_to_power(np.asarray(levels_db, dtype=float)), axis=axis)
-    return power_to_db(mean)
+    return power_to_db(db_to_power(np.asarray(levels_db, dtype=float)).mean(axis=axis))

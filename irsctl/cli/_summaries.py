@@ -1,5 +1,6 @@
 """The results of bench commands, for people."""
 
+import math
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -95,17 +96,15 @@ def beam_summary(summary: Summary) -> list[Any]:
     lines = [_power_line(name, user, name in summary["nulls"]) for name, user in summary["users"].items()]
     lines += _rate_lines(summary)
     if "held" in summary:
-        mean = level(summary["mean_power_db"], summary["unit"])
+        mean = with_error(summary["mean_power_db"], summary.get("mean_power_error_db"), summary["unit"])
         lines.append(
             f"Held for {counted(summary['held'], 'reading')} at a mean of {mean}, "
             f"with {counted(summary['probes'], 'probe')}"
         )
-    left = (
-        ""
-        if summary["left_db"] is None
-        else f"; predicted to be {summary['left_db']:z.1f} dB short of the best"
-    )
-    lines.append(f"{_effort(summary)}: {summary['stop_reason']}{left}")
+    lines.append(f"{_effort(summary)}: {summary['stop_reason']}")
+    if summary["left_db"] is not None:
+        left = level(math.ceil(10 * summary["left_db"] + 1e-9) / 10, "dB")
+        lines.append(f"A perfect model is predicted to give at most {left} more.")
     if summary.get("calibration_readings"):
         cost = counted(summary["calibration_readings"], "reading")
         lines.append(f"The calibration, {summary['calibration']}, took {cost} more.")
@@ -135,7 +134,7 @@ def survey_table(summary: Summary) -> list[Any]:
         ]
         for name, user in summary["users"].items()
     ]
-    headings = ["user", "SNR", "repeats to", "headroom", "drift", "stale reads", "averages"]
+    headings = ["user", "SNR", "scatter", "headroom", "drift", "stale reads", "averages"]
     return [table(headings, rows), f"Wait after each pattern: {1000 * summary['settle_s']:g} ms"]
 
 
@@ -167,13 +166,3 @@ def calibrate_summary(summary: Summary) -> list[Any]:
     models = [_model_line(name, user) for name, user in summary["users"].items()]
     found = [*survey_table(summary), *models, *_elements(summary["elements"])]
     return [*heading(summary), *found, _effort(summary), *notes(summary), _saved(summary)]
-
-
-def powers(summary: Summary) -> list[str]:
-    return [
-        f"{name}: {level(user['power_db'], user['unit'], '.2f')}" for name, user in summary["users"].items()
-    ]
-
-
-def monitor_summary(summary: Summary) -> list[Any]:
-    return [*heading(summary), *powers(summary), f"The mean of {_effort(summary)}", _saved(summary)]

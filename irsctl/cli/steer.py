@@ -34,12 +34,15 @@ def steer(
     from irsctl.cli._console import progress
     from irsctl.cli._summaries import heading
     from irsctl.config.file import load_bench
+    from irsctl.config.outputs import check_outputs
     from irsctl.jobs.manual import apply_patterns
     from irsctl.jobs.pattern_source import one_surface
     from irsctl.jobs.steer import Aim
     from irsctl.plots.live.terminal_pattern import draw_pattern
     from irsctl_calibration.io.patterns import pattern_to_hex, write_codebook, write_pattern
+    from irsctl_units.wording import counted, level
 
+    check_outputs(out, bench=bench)
     loaded = load_bench(bench)
     aim = Aim(loaded.layout, one_surface(loaded.layout, surface), source)
     bits = aim.surface.bits
@@ -49,7 +52,8 @@ def steer(
             patterns, labels = aim.sweep(azimuths, elevations, distance, update)
         write_codebook(out, patterns, bits, labels)
         return Output(
-            data | {"beams": len(patterns)}, [*heading(data), f"Saved {len(patterns)} beams in {out}"]
+            data | {"beams": len(patterns)},
+            [*heading(data), f"Saved {counted(len(patterns), 'beam')} in {out}"],
         )
     if to is None or azimuths is not None:
         raise ValueError(
@@ -61,6 +65,6 @@ def steer(
     else:
         apply_patterns(loaded, {aim.surface.name: pattern})
     where = f"Saved in {out}" if out else "On the board"
-    line = f"{where}; by geometry, {loss_db:.1f} dB under an ideal surface:"
+    line = f"{where}; predicted by geometry to be {level(loss_db, 'dB')} under an ideal surface:"
     found = {"pattern": pattern_to_hex(pattern, bits), "loss_db": loss_db}
     return Output(data | found, [*heading(data), line, draw_pattern(pattern, bits)])

@@ -51,7 +51,7 @@ def _drift_rates(loop: Loop, strongest: Measured) -> tuple[Reals, Reals]:
     while len(minutes) < 4 or minutes[-1] < _DRIFT_TIME_S / 60:
         levels_db.append(mean_db(loop.repeat(_DRIFT_READS, patterns), axis=0))
         minutes.append((time.perf_counter() - began) / 60)
-    times, levels = minutes - np.mean(minutes), levels_db - np.mean(levels_db, axis=0)
+    times, levels = np.array(minutes) - np.mean(minutes), levels_db - np.mean(levels_db, axis=0)
     slopes, freedom = times @ levels / (times @ times), len(times) - 2
     variances = np.sum((levels - np.outer(times, slopes)) ** 2, axis=0) / freedom / (times @ times)
     return slopes, stdtrit(freedom, 0.975) * np.sqrt(variances)

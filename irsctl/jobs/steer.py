@@ -10,26 +10,15 @@ from irsctl.config.layout import Layout, Mounted
 from irsctl.search.protocol import Panel
 from irsctl.search.steering import MAX_BEAMS, Angle, Place, Point, codebook, steer, steering_loss_db
 from irsctl_units.arrays import Reals, States
+from irsctl_units.ranges import parse_angles
 
 
-def _numbers(text: str, separator: str) -> list[float]:
+def _numbers(text: str) -> list[float]:
     try:
-        numbers = [float(part) for part in text.split(separator)]
+        numbers = [float(part) for part in text.split(",")]
     except ValueError:
         return []
     return numbers if all(map(math.isfinite, numbers)) else []
-
-
-def parse_sweep(text: str) -> list[float]:
-    """Degrees from `FIRST:LAST:STEP`, or one number."""
-    match _numbers(text, ":"):
-        case [only]:
-            return [only]
-        case [first, last, step] if step > 0 and 0 <= (last - first) / step < MAX_BEAMS:
-            return [first + step * index for index in range(math.floor((last - first) / step + 1e-9) + 1)]
-    raise ValueError(
-        f"'{text[:40]}' is no sweep of up to {MAX_BEAMS:,} angles. Write FIRST:LAST:STEP, as in -60:60:5."
-    )
 
 
 @dataclass(frozen=True)
@@ -43,7 +32,7 @@ class Aim:
         return self.layout.panels[self.layout.surfaces.index(self.surface)]
 
     def _place(self, text: str) -> Place:
-        numbers = _numbers(text, ",")
+        numbers = _numbers(text)
         if len(numbers) in (1, 2):
             return Angle(*numbers)
         if len(numbers) == 3:
@@ -67,7 +56,7 @@ class Aim:
     ) -> tuple[States, dict[str, Reals]]:
         """(beams, rows, columns) patterns, and a (beams,) column for each thing known of them."""
         distance = None if distance_m is None else distance_m / self.layout.wavelength_m
-        angles = parse_sweep(azimuths), parse_sweep(elevations)
+        angles = (parse_angles(text, MAX_BEAMS).tolist() for text in (azimuths, elevations))
         book = codebook(self._panel, self._place(self.source), *angles, distance=distance, progress=progress)
         labels = {
             "azimuth_deg": book.angles_deg[:, 0],

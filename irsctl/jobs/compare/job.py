@@ -104,8 +104,8 @@ class CompareJob(Job):
                 random_db = drive(
                     _random_patterns(rig, rng, *self._random_counts), answering(recording.loop, ())
                 )
-                seed, order = int(rng.integers(2**31)), np.roll(np.arange(len(self.methods)), -repeat)
-                names = [self.methods[index] for index in order]
+                seed, first = int(rng.integers(2**31)), repeat % len(self.methods)
+                names = [*self.methods[first:], *self.methods[:first]]
                 rounds.append(
                     (*random_db, {name: self._trial(recording, known, name, seed) for name in names})
                 )
@@ -130,8 +130,8 @@ class CompareJob(Job):
             found = drive(self._strategy(name, loop.devices, known, seed), answering(loop, ()))
             if isinstance(found, Beam):
                 precoder = None if found.precoder is None else found.precoder[:, 0]
-                found, reused = found.states, found.reused
-            patterns = loop.layout.expand(found)
+                reused = found.reused
+            patterns = loop.layout.expand(found.states if isinstance(found, Beam) else found)
         readings, time_s = loop.readings - first, recording.recorder.time_s - began_s
         fresh_db = [loop.measure(patterns, "verify", precoder).power_db[0] for _ in range(_VERIFICATIONS)]
         return Trial(float(mean_db(fresh_db)), loop.layout.to_hex(patterns), first, readings, time_s, reused)

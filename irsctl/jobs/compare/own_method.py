@@ -11,7 +11,7 @@ from importlib.util import module_from_spec, spec_from_file_location
 from itertools import islice
 from pathlib import Path
 from types import ModuleType
-from typing import NoReturn, cast
+from typing import cast
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from irsctl_drivers.interfaces import DeviceError
 from irsctl_units.arrays import Complexes, States
 
 ARGUMENTS = ("bench", "measure", "shape", "bits", "target", "budget", "rng", "seed")
+_SAME_ROOM = "every method must see the same room, so none may tune or turn the bench"
 _VARIADIC = (inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD)
 
 
@@ -57,10 +58,11 @@ class _TrialBench(Bench):
             raise BudgetSpent
         return measurements
 
-    def _refuse(self, _setting: float | str, /) -> NoReturn:
-        raise ValueError("every method must see the same room, so none may tune or turn the bench")
+    def tune(self, frequency_hz: float | str) -> None:
+        raise ValueError(_SAME_ROOM)
 
-    tune = turn = _refuse
+    def turn(self, azimuth_deg: float) -> None:
+        raise ValueError(_SAME_ROOM)
 
     def _measure(self, patterns: list[States]) -> Measurement:
         measurement = super()._measure(patterns)

@@ -59,7 +59,7 @@ def main_lobe(places: Reals, power_db: Reals, smooth: bool = True) -> Lobe:
     if np.sum(~((places < low) | (places > high))) < 3:  # too coarse to interpolate
         return Lobe(places[power_db.argmax()], power_db.max(), np.nan, np.nan, np.nan)
     side_db = [_highest_side_lobe(power_db[int(power_db.argmax()) :: way], half_db) for way in (-1, 1)]
-    return Lobe(fine[top], fine_db[top], low, high - low, np.fmax(*side_db) - fine_db[top])
+    return Lobe(fine[top], fine_db[top], low, high - low, np.fmax.reduce(side_db) - fine_db[top])
 
 
 def _crossing(places: Reals, power_db: Reals, level_db: float) -> float:

@@ -46,7 +46,9 @@ def _best_db(run: Run, user: str) -> Reals:
 
 def _mark_events(axes: Axes, run: Run, over_time: bool) -> dict[str, Artist]:
     drawn: dict[str, Artist] = {}
-    marks = [(event.kind, event.time_s, count + 0.5) for count, event in run.events]
+    marks: list[tuple[str, float, float]] = [
+        (event.kind, event.time_s, count + 0.5) for count, event in run.events
+    ]
     marks += [("burst", each.time_s, count) for count, each in enumerate(run.readings, 1) if each.burst]
     for kind, (label, style) in _EVENTS.items():
         places = [time_s if over_time else count for name, time_s, count in marks if name == kind]

@@ -90,8 +90,8 @@ def _scatter(run: Run, user: int) -> float | None:
 
 def _draw(axes: Axes, index: int, places: Reals, power_db: Reals) -> Artist:
     shown = outline(power_db, _BUCKETS)
-    style = {"linestyle": DASHES[index % len(DASHES)], "marker": "o" if len(places) <= 40 else "", "ms": 2.5}
-    return axes.plot(places[shown], power_db[shown], color=colour(index), linewidth=1.3, **style)[0]
+    style = DASHES[index % len(DASHES)] + "o" * (len(places) <= 40)
+    return axes.plot(places[shown], power_db[shown], style, color=colour(index), lw=1.3, ms=2.5)[0]
 
 
 def _radiation(user: _UserScan) -> Chart:
