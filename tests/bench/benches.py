@@ -4,11 +4,14 @@ import sys
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+
 from irsctl.config.file import load_bench
 from irsctl.config.toml_text import format_toml
 from irsctl.sim.emulation import Choices, emulating
 
 IRSCTL = [sys.executable, "-m", "irsctl"]
+NOISELESS = {"snr_db": 200, "jitter_db": 0}
 
 
 def bench_file(name="sim.toml", *, size=8, users=("user1",), surface=None, user=None, **top):
@@ -45,3 +48,9 @@ def interrupt_at(count):
             raise KeyboardInterrupt
 
     return progress
+
+
+def true_db(room, run):
+    """(readings, users) what the room gives for the patterns of a run."""
+    patterns = [room.layout.from_hex(reading.patterns) for reading in run.readings]
+    return np.array([[room.true_gain_db(user, each) for user in run.start.users] for each in patterns])

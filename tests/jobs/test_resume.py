@@ -9,10 +9,8 @@ import irsctl
 from irsctl.config.file import load_bench
 from irsctl.runs.store import load_run
 from irsctl.sim.room import room_of
-from tests.bench.benches import bench_file, edit, interrupt_at
+from tests.bench.benches import NOISELESS, bench_file, edit, interrupt_at
 from tests.conftest import SAMPLES
-
-NOISELESS = {"snr_db": 200, "jitter_db": 0}
 
 
 def shortfall_db(path, result):
