@@ -58,11 +58,15 @@ def _parse(
     if step == 0 or (stop > start) != (step > 0):
         raise refusal(f"The step must be {'above' if stop > start else 'below'} 0 to reach the stop.")
     steps = (stop - start) / step + 1e-6  # rounding must not lose the last value
-    if steps < 1:
-        raise refusal("The step is longer than the range; unlike in MATLAB, it comes last.")
     if steps >= most:
         raise refusal(f"It has {steps + 1:.3g} values, and the limit is {most:,}. Take a longer step.")
+    if steps < 1 or (not _is_whole(steps) and stop and _is_whole((step - start) / stop)):
+        raise refusal("The step does not lead to the stop; unlike in MATLAB, it comes last.")
     return start + step * np.arange(math.floor(steps) + 1)
+
+
+def _is_whole(steps: float) -> bool:
+    return 1 <= steps < math.inf and abs(math.remainder(steps, 1)) < 1e-5
 
 
 def _refusal(text: str, example: str, cause: str) -> ValueError:

@@ -27,7 +27,7 @@ def connect(bench: BenchPath = None, *, users: str | Sequence[str] = (), live: b
     A Bench of this program that still has the same file or devices open is closed first, so a notebook's cell
     can be run again. One that is never closed is closed when it is dropped, or when the program ends.
     """
-    file = load_bench(bench)
+    file = load_bench(bench, turntable=True)
     devices = build_devices(
         file, [users] if isinstance(users, str) else list(users) or file.user_names, turn=True
     )
@@ -42,9 +42,7 @@ def connect(bench: BenchPath = None, *, users: str | Sequence[str] = (), live: b
             _open[lifetime] = devices
             stack.callback(_open.pop, lifetime)
             stack.enter_context(exiting_on_termination())
-            stack.enter_context(
-                opened(devices, "connect", partial(_force_stop, lifetime, devices), grace_s=0)
-            )
+            stack.enter_context(opened(devices, "connect", partial(_force_stop, lifetime), grace_s=0))
             devices.require_all()
             start = start_line(devices, "connect", {})
             recording = stack.enter_context(new_recording(devices, start, _callbacks(live)))
@@ -77,11 +75,11 @@ def _close_in(process: int, lifetime: Lifetime) -> None:
         lifetime.close()
 
 
-def _force_stop(lifetime: Lifetime, devices: Devices) -> None:
+def _force_stop(lifetime: Lifetime) -> None:
     """Close the bench from another thread, since the user's program may be busy elsewhere, or idle."""
     if lifetime.lock.acquire(timeout=_CALL_PATIENCE_S):
         lifetime.lock.release()
     elif lifetime.in_main_thread:
         interrupt_main_thread()
     with suppress(DeviceError):  # it is in the record, and whoever asked for the stop tries again
-        lifetime.close(KeyboardInterrupt(devices.controls.stop_reason))
+        lifetime.close(KeyboardInterrupt())

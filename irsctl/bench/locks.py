@@ -60,7 +60,9 @@ def holding(address: str, command: str) -> Iterator[Path]:
     if lock is None:
         holder = _holder(path)
         cure = "Wait for it to end, or stop it with `irsctl safe`."
-        if holder == _name("connect"):
+        if command == "safe":
+            cure = "It did not stop when asked. End that process, and run `irsctl safe` again."
+        elif holder == _name("connect"):
             cure = "That is this program: call close() on its Bench first."
         raise DeviceError(f"{address} is in use by {holder}. {cure}")
     try:

@@ -14,7 +14,7 @@ from threadpoolctl import threadpool_limits
 
 from irsctl._plain import plain
 from irsctl._version import __version__
-from irsctl.bench.controls import Watch
+from irsctl.bench.controls import Controls, Watch
 from irsctl.bench.devices import Devices
 from irsctl.bench.locks import holding
 from irsctl.bench.loop import Loop, stated_timing
@@ -125,7 +125,9 @@ def _timing(devices: Devices, known: Calibration | None) -> Timing:
 
 
 @contextmanager
-def _ending(recorder: Recorder) -> Iterator[None]:
+def _ending(recorder: Recorder, controls: Controls) -> Iterator[None]:
+    """Write the end line, with the status that the block's outcome gives."""
+
     def end(status: Status, message: str = "") -> None:
         with uninterrupted():
             recorder.append(End(recorder.time_s, status, message))
@@ -135,6 +137,8 @@ def _ending(recorder: Recorder) -> Iterator[None]:
         yield
     except BaseException as error:
         status: Status = "failed" if isinstance(error, Exception) else "aborted"
+        if controls.stop_reason and controls.stop_reason not in getattr(error, "__notes__", ()):
+            error.add_note(controls.stop_reason)
         with suppress(OSError):  # on a full disk, the first error is the one to show
             end(status, "\n".join([str(error), *getattr(error, "__notes__", [])]).strip())
         raise
@@ -153,7 +157,7 @@ def _recording(
             recorder.append(start)
         if callbacks.watch:
             stack.enter_context(callbacks.watch(folder, devices.controls))
-        stack.enter_context(_ending(recorder))
+        stack.enter_context(_ending(recorder, devices.controls))
         if start.command != "connect":  # a user's own program keeps its threads
             # The matrices here are small: more threads only contend with the devices and the live view.
             stack.enter_context(threadpool_limits(1))

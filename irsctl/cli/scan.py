@@ -36,7 +36,7 @@ def scan(
     Both ends of a range are included. A range that begins with a minus takes an equals sign, as in
     --azimuths=-60:60:5. `irsctl report` draws the result, and `irsctl resume` continues a scan.
 
-    Example: irsctl scan zeros --frequencies 3.4e9:3.6e9:1e7 --out scan.npz
+    Example: irsctl scan zeros --azimuths=-60:60:5 --frequencies 3.4e9:3.6e9:1e8 --out scan.npz
     """
     from irsctl.cli._following import following
     from irsctl.config.file import load_bench
@@ -47,7 +47,7 @@ def scan(
     check_outputs(out, inputs=patterns or [], bench=bench)
     if out:
         check_export_path(out)
-    loaded = load_bench(bench)
+    loaded = load_bench(bench, turntable=True)
     with following(live) as callbacks:
         summary = run_scan(
             loaded,

@@ -39,7 +39,7 @@ def serve(
     def ready(bound: int) -> None:
         tell(f"Serving on {HOST}:{bound} until Ctrl-C. The VISA resource is TCPIP::{HOST}::{bound}::SOCKET")
 
-    loaded = load_bench(bench)
+    loaded = load_bench(bench, turntable=True)
     with following(live) if live else nullcontext(RunCallbacks()) as callbacks:
         summary = serve_bench(loaded, port, callbacks, ready, user, duration)
     served = (

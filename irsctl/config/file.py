@@ -142,11 +142,14 @@ def parse_bench(text: str, path: Path | None) -> BenchFile:
     )
 
 
-def load_bench(path: BenchPath = None) -> BenchFile:
-    """The bench in `path`, else in ./bench.toml, else the built-in simulated one."""
+def load_bench(path: BenchPath = None, turntable: bool = False) -> BenchFile:
+    """Return the bench in `path`, else in ./bench.toml, else the built-in simulated one.
+
+    With `turntable`, the built-in bench stands on a simulated one.
+    """
     file = Path("bench.toml" if path is None else path).resolve()
     if file.is_file():
         return parse_bench(read_text(file, limit_bytes=_MAX_BYTES), file)
     if path is not None:
         raise ValueError(f"there is no bench file {path}. Check the path, or write one with `irsctl init`.")
-    return parse_bench(builtin_text(), None)
+    return parse_bench(builtin_text() + '\n[positioner]\ndriver = "sim"\n' * turntable, None)

@@ -3,11 +3,13 @@
 import signal
 import subprocess
 import time
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
 
 import irsctl
+from irsctl.bench.locks import holding
 from irsctl.runs.store import load_run, run_folders
 from irsctl_drivers.emulators.faults import Faults
 from tests.bench.benches import IRSCTL, bench_file, edit, emulated
@@ -76,7 +78,7 @@ def test_a_fault_that_never_clears_is_retried_a_bounded_number_of_times(mocker):
     read = mocker.patch("irsctl.sim.devices.SimReceiver.read", return_value=irsctl.Reading(9.9e37))
     mocker.patch("irsctl.bench.recovery._LONGEST_PAUSE_S", 0)
     with pytest.raises(irsctl.DeviceError, match=r"\[users.user1\] failed 8 times"):
-        irsctl.beam("user1", bench_file())
+        irsctl.beam("user1", bench_file(bursts=False))
     assert (read.call_count, load_run().readings) == (8, [])
 
 
@@ -121,3 +123,37 @@ def test_check_reports_every_fault_at_once(cli):
         "[surfaces.panel]",
         "[users.b]",
     ]
+
+
+@pytest.mark.parametrize("emulators", [True, False], ids=["emulated", "simulated"])
+def test_safe_stops_a_live_run_of_its_own_bench_only(cli, emulators):
+    path = bench_file("sim.toml" if emulators else "bench.toml", surface=QUICK)
+    with emulated(path, transmitter="pluto") if emulators else nullcontext() as emulation:
+        with start_long_run() as process:
+            assert cli("safe", "--bench", bench_file("other.toml"), "--json").json["stopped"] == []
+            found = cli("safe", "--json").json
+            assert process.wait(30) == 130
+        assert found["stopped"] == [f"`irsctl track` (process {process.pid})"]
+        assert "`irsctl safe` stopped" in load_run().end.error
+        if emulators:
+            assert not emulation.room.amplitudes.any()
+            assert not emulation.room.patterns[0].any()
+
+
+def test_safe_closes_the_bench_of_an_idle_notebook(cli):
+    with emulated(bench_file(surface=QUICK), transmitter="visa") as emulation, irsctl.connect() as bench:
+        bench.set_carrier(True)
+        assert len(cli("safe", "--json").json["stopped"]) == 1
+        assert not emulation.room.amplitudes.any()
+        with pytest.raises(irsctl.DeviceError, match="`irsctl safe` stopped"):
+            bench.measure()
+    assert load_run().status == "aborted"
+
+
+def test_safe_says_so_when_the_holder_does_not_let_go(cli, mocker):
+    mocker.patch("irsctl.jobs.manual._STOP_PATIENCE_S", 0.1)
+    with emulated(bench_file(), transmitter="visa") as emulation:
+        emulation.room.radiate([1.0])
+        with holding(emulation.emulators["surfaces.panel"].port, "beam"):
+            ran = cli("safe")
+        assert (ran.code, "transmitter: off" in ran.out, "did not stop" in ran.err) == (1, True, True)

@@ -58,7 +58,7 @@ def test_a_device_that_is_opened_again_after_faults_keeps_the_new_frequency(mock
 
 
 def test_the_cell_table_follows_the_frequency_and_the_pitch_stays():
-    cell = {"impedances": [{"resistance_ohm": 2, "inductance_h": 1e-9}, {"capacitance_f": 3e-13}]}
+    cell = {"circuit": {"r_on_ohm": 2, "c_off_pf": 0.2, "l_patch_nh": 2, "c_patch_pf": 1}}
     there = load_bench(bench_file("there.toml", surface={"cell": cell}, frequency_hz=4e9)).layout.surfaces[0]
     path = bench_file(surface={"cell": cell})
     with irsctl.connect(path) as bench:

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from irsctl.config.file import load_bench, parse_bench
+from irsctl.config.file import builtin_text, load_bench, parse_bench
 from irsctl.config.toml_text import format_toml, parse_toml
 from tests.bench.benches import bench_file, edit
 from tests.conftest import SAMPLES
@@ -103,3 +103,17 @@ def test_any_users_name_survives_writing_and_reading(name):
         "users": {name: {"driver": "sim"}},
     }
     assert parse_bench(format_toml(tables), None).user_names == [name]
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ('positioner = {driver = "sim", limits_deg = [60, -60]}', "lower limit first"),
+        ('positioner = {driver = "sim", tolerance = 1}', "tolerance_deg"),
+        ('positioner = {driver = "rotctl"}', "rotctld"),
+        ('bursts = "no"', "bursts"),
+    ],
+)
+def test_mistakes_in_the_positioner_and_in_bursts_are_named(keys, message):
+    with pytest.raises(ValueError, match=message):
+        parse_bench(f"{keys}\n{builtin_text()}", None)

@@ -6,11 +6,14 @@ import numpy as np
 import pytest
 
 import irsctl
+from irsctl.bench.loop import observation
 from irsctl.runs.calibrations import model_from_json, read_calibration
 from irsctl.runs.entries import Event
 from irsctl.runs.reader import Tail, read_run
+from irsctl.runs.scans import read_scan
 from irsctl.runs.store import find_run, load_run, new_run_folder
 from irsctl.runs.writer import Recorder
+from irsctl.search.protocol import Probe
 from tests.bench.benches import bench_file
 from tests.conftest import SAMPLES
 
@@ -88,3 +91,25 @@ def test_a_calibration_of_format_1_opens_whole(name, gains):
     calibration = read_calibration(SAMPLES / name)
     assert calibration.to_json() == saved
     assert model_from_json(calibration.users["user1"].model).gains.shape == gains
+
+
+def test_a_record_of_format_2_opens_whole():
+    lines = [json.loads(line) for line in (SAMPLES / "run-v2" / "record.jsonl").read_text().splitlines()]
+    first, second = (line["burst"] for line in lines if "burst" in line)
+    run = read_run(SAMPLES / "run-v2")
+    assert run.shows_pattern.tolist() == [False, False, False, True, True]
+    assert second["patterns"] is None
+    assert [vars(reading.burst) for reading in run.readings[1:3]] == [
+        first,
+        second | {"patterns": first["patterns"]},
+    ]
+    seen = observation(Probe(run.states[1], "burst"), run.readings[1])
+    assert seen.links[0].power_db(run.states[3]) == pytest.approx(run.power_db[3, 0], abs=0.5)
+    assert (run.readings[-1].azimuth_deg, run.readings[-1].tuned_hz) == (15, 3.6e9)
+
+
+def test_a_scan_of_format_2_opens_whole():
+    run, scan = read_run(SAMPLES / "run-v2-scan"), read_scan(SAMPLES / "run-v2-scan")
+    assert (scan.plan.shape, len(run.references)) == ((3, 2, 2), 10)
+    assert scan.power_db.ravel().tolist() == run.power_db.ravel().tolist()
+    assert scan.drift.change_db[1, 0] == run.result.summary["users"]["user1"]["drift_db"]

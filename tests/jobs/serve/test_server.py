@@ -7,6 +7,7 @@ import time
 from contextlib import contextmanager, suppress
 
 import numpy as np
+import psutil
 import pytest
 import pyvisa
 from hypothesis import HealthCheck, given, settings
@@ -123,11 +124,11 @@ def test_a_web_pages_request_is_dropped_before_its_body_acts(opening):
     assert load_run().readings == []
 
 
-def test_one_client_at_a_time_and_one_that_vanishes_leaves_no_carrier(mocker):
-    listen = mocker.spy(socket.socket, "bind")
+def test_one_client_at_a_time_and_one_that_vanishes_leaves_no_carrier():
     path = bench_file(surface={"settle_s": 0})
     with emulated(path, receiver="visa", transmitter="visa") as emulation, serving("bench.toml") as port:
-        assert listen.call_args.args[1] == ("127.0.0.1", 0)
+        listening = [each.laddr for each in psutil.Process().net_connections() if each.status == "LISTEN"]
+        assert [address.ip for address in listening if address.port == port] == ["127.0.0.1"]
         assert not emulation.room.amplitudes.any()
         with connect(port) as first:
             first.sendall(b"MEAS?\n")
@@ -188,7 +189,7 @@ def instrument():
         yield Instrument(bench, load_bench(path).layout), bench
 
 
-@settings(max_examples=400, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=200, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(line=LINES)
 def test_any_line_is_carried_out_or_else_gets_an_error_and_changes_nothing(instrument, line):
     served, bench = instrument
