@@ -33,13 +33,13 @@ def killed_and_resumed(seed: int, folder: Path) -> tuple[int, int, float]:
     bench, record, draw = folder / "bench.toml", folder / "0001-beam" / "record.jsonl", random.Random(seed)
     with emulating(parse_bench(BENCH.format(seed=seed), None)) as emulation:
         bench.write_text(emulation.text, encoding="utf-8")
-        room, sample, shown = emulation.room, emulation.room.noisy_field, set()
+        room, sample, shown = emulation.room, emulation.room.field, set()
 
         def logged_sample(user: str) -> complex:
             shown.add(room.layout.to_hex(room.patterns)[0])
             return sample(user)
 
-        room.noisy_field = logged_sample  # type: ignore[method-assign]
+        room.field = logged_sample  # type: ignore[method-assign]
         command = [*IRSCTL, "beam", "--target", "user1", "--budget", str(BUDGET), "--bench", str(bench)]
         with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as process:
             moment = draw.randrange(1, BUDGET // 2)

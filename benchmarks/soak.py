@@ -43,11 +43,11 @@ class Witness:
     """The emulators' own log of what each receiver was shown."""
 
     def __init__(self, room: Room) -> None:
-        self._room, self._sample = room, room.noisy_field
+        self._room, self._sample = room, room.field
         self._log: dict[str, list[tuple[list[str], float]]] = {user: [] for user in room.users}
         self._scale: dict[str, float] = {}  # from a receiver's unit to the room's
         self._square_sum, self._count = dict.fromkeys(room.users, 0.0), 0
-        room.noisy_field = self._logged_sample  # type: ignore[method-assign]
+        room.field = self._logged_sample  # type: ignore[method-assign]
 
     def _logged_sample(self, user: str) -> complex:
         field = self._sample(user)

@@ -73,14 +73,14 @@ def test_through_the_real_rotctld_and_an_analyser_killed_and_resumed(cli, mocker
         socket.create_connection((host, int(port))) as daemon,
         daemon.makefile() as replies,
     ):
-        room, field = emulation.room, emulation.room.noisy_field
+        room, field = emulation.room, emulation.room.field
 
         def field_where_the_table_really_is(user):
             daemon.sendall(b"p\n")
             room.turn(float([replies.readline(), replies.readline()][0]))
             return field(user)
 
-        mocker.patch.object(room, "noisy_field", field_where_the_table_really_is)
+        mocker.patch.object(room, "field", field_where_the_table_really_is)
         with Path("bench.toml").open("a") as file:
             file.write(f'[positioner]\ndriver = "rotctld"\naddress = "{rotctld}"\n')
         scan = ["scan", "list.txt", "--azimuths=-4:4:4", "--frequencies", "3.4e9:3.6e9:1e8", "-o", "scan.npz"]
