@@ -22,6 +22,9 @@ from irsctl_drivers.interfaces import DeviceError, PatternTable, Reading, SetupE
 from irsctl_units.arrays import Complexes, Reals, States
 
 _SILENT_PATTERNS = 16  # with no tone in so many, there is none
+# A burst that decodes shows that the surfaces settle within a few slots. The readings that follow it wait
+# so many slots and flush the receivers, which is quicker than measuring the timing unless they are many.
+_SETTLING_SLOTS, _FLUSHED_READINGS = 10, 64
 _BURST_SUPPORT = "burst support"  # its key in `Devices.shared`, so that the boards are asked only once
 
 _Value = TypeVar("_Value")
@@ -78,10 +81,11 @@ class Loop:
             timing or stated_timing(devices), thorough, 0.0 if instant else HORIZON_S, self.controls.sleep
         )
         self._receivers = Receivers(devices.receivers, self.log)
-        self._recorder = recorder
+        self._recorder, self._thorough = recorder, thorough
         self._held: list[States | None] = [None] * len(devices.surfaces)
         self._carrier: tuple[complex, ...] | None = None  # the precoder in force; () for the default one
         self._transmitted = self._unsettled = self._mistuned = False
+        self._flushed_readings_left = 0
 
     def __enter__(self) -> "Loop":
         return self
@@ -165,6 +169,8 @@ class Loop:
             precoder,
         )
         self._unsettled = True
+        if any(burst.links) and self._receivers.flushable and not (self.timing_known or self._thorough):
+            self._flushed_readings_left = _FLUSHED_READINGS
         return self._record("burst", patterns, reads, precoder, burst=burst)
 
     def holding(
@@ -339,8 +345,9 @@ class Loop:
 
     def _take(self, patterns: Sequence[States], precoder: Complexes | None) -> list[Reading]:
         self.controls.wait()
-        if self.timing_known:
+        if self.timing_known or self._flushed_readings_left:
             reads = self.holding(patterns, self._read_timed, precoder)
+            self._flushed_readings_left = max(self._flushed_readings_left - 1, 0)
         else:
             reads = self.recovery.persist(partial(self._read_step_response, patterns, precoder))
         self._receivers.count_silence()
@@ -428,6 +435,9 @@ class Loop:
     def _settle(self) -> None:
         if self._unsettled and self.timing.settle_s:
             self.controls.sleep(self.timing.settle_s)
+        if self._unsettled and self._flushed_readings_left:
+            self.controls.sleep(_SETTLING_SLOTS * (self.burst_support.slot_s or 0.0))
+            self._receivers.flush()
         self._unsettled = False
 
     def _read_timed(self) -> list[Reading]:

@@ -5,7 +5,15 @@ from collections.abc import Sequence
 
 from irsctl.bench.devices import Connection
 from irsctl.bench.recovery import Log, blaming
-from irsctl_drivers.interfaces import NO_TONE, DeviceError, NoiseMeter, Reading, Receiver, simultaneously
+from irsctl_drivers.interfaces import (
+    NO_TONE,
+    DeviceError,
+    Flushable,
+    NoiseMeter,
+    Reading,
+    Receiver,
+    simultaneously,
+)
 from irsctl_units.decibels import amplitude_to_db, db_to_amplitude, mean_db
 
 # One read of noise scatters by 100%, and the mean of 64 by 0.5 dB. A slow receiver stops sooner.
@@ -56,6 +64,18 @@ class Receivers:
                 levels_db.append(self._read(index, carrier_off=True).power_db)
             readings.append(Reading(float(mean_db(levels_db[lag:]))))
         return readings
+
+    @property
+    def flushable(self) -> bool:
+        """Whether `flush` makes every receiver's next read a fresh one."""
+        return all(isinstance(each.driver, Flushable) for each in self._connections)
+
+    def flush(self) -> None:
+        """Discard whatever the receivers have queued."""
+        for receiver in self._connections:
+            if isinstance(receiver.driver, Flushable):
+                with blaming(receiver):
+                    receiver.driver.flush()
 
     def count_silence(self) -> None:
         """Update `silent` from the latest reads. Call it once for each pattern."""
