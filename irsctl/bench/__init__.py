@@ -1,4 +1,4 @@
-"""The bench file, connecting, the loop that touches devices, and the simulated room.
+"""Opening and locking devices, and the one loop that sets and reads them.
 
 Private: programs import `irsctl` only.
 """

@@ -1,7 +1,6 @@
 """The one loop that touches devices: set the pattern, settle, read, confirm, record."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
@@ -11,14 +10,14 @@ import numpy as np
 from irsctl.bench.bursts import BurstSupport, burst_support, take_burst
 from irsctl.bench.devices import Devices
 from irsctl.bench.receivers import Receivers, mean_reading
-from irsctl.bench.recovery import Recovery, blaming
+from irsctl.bench.recovery import blaming
+from irsctl.bench.state import BenchState
 from irsctl.bench.timing import HORIZON_S, MAX_LAG, NO_TONE_PROBLEM, Finding, Timing, TimingEstimator
-from irsctl.bench.turning import Turntable, check_azimuth
-from irsctl.runs.entries import REFERENCE, Burst, Event, EventKind, Measured
+from irsctl.runs.entries import REFERENCE, Burst, Measured
 from irsctl.runs.writer import Recorder
 from irsctl.search.protocol import Observation, Probe, Rig
 from irsctl_calibration.model.link import LinkModel, pairs
-from irsctl_drivers.interfaces import DeviceError, PatternTable, Reading, SetupError, Tunable
+from irsctl_drivers.interfaces import Reading
 from irsctl_units.arrays import Complexes, Reals, States
 
 _SILENT_PATTERNS = 16  # with no tone in so many, there is none
@@ -47,6 +46,8 @@ def observation(probe: Probe, measured: Measured) -> Observation:
     field = None
     if measured.field is not None:
         field = np.array([complex(*pair) if pair else complex("nan") for pair in measured.field])
+    if measured.relative_phase:
+        return Observation(probe, np.array(measured.power_db), relative_field=field)
     if measured.burst is None:
         return Observation(probe, np.array(measured.power_db), field)
     links = tuple(LinkModel.from_json(link) if link else None for link in measured.burst.links)
@@ -55,10 +56,10 @@ def observation(probe: Probe, measured: Measured) -> Observation:
     )
 
 
-class Loop:
+class Loop(BenchState):
     """A reading counts only once every board, the carrier and the table are confirmed to have held.
 
-    The carrier comes on with the first reading. It goes off, and the table stops, when the `with` block ends.
+    The carrier comes on with the first reading.
     """
 
     def __init__(
@@ -69,52 +70,17 @@ class Loop:
         thorough: bool = False,
         recorder: Recorder | None = None,
     ) -> None:
+        super().__init__(devices, recorder)
         bench = devices.bench
         instant = all(surface.simulated for surface in bench.surfaces) and not bench.room.settle_s
-        self.devices, self.layout, self.controls = devices, bench.layout, devices.controls
-        self.recovery = Recovery(self.log, self.controls, bench.patience_s)
-        self.table = Turntable(devices, devices.positioner) if devices.positioner else None
-        self.tuned_hz: float | None = None  # None until the first retuning
         self.readings = self.bursts = 0  # a burst is also one reading
         self.on_reading: Callable[[], None] = lambda: None
-        self._estimator = self.survey = TimingEstimator(
+        self._estimator = TimingEstimator(
             timing or stated_timing(devices), thorough, 0.0 if instant else HORIZON_S, self.controls.sleep
         )
         self._receivers = Receivers(devices.receivers, self.log)
-        self._recorder, self._thorough = recorder, thorough
-        self._held: list[States | None] = [None] * len(devices.surfaces)
-        self._carrier: tuple[complex, ...] | None = None  # the precoder in force; () for the default one
-        self._transmitted = self._unsettled = self._mistuned = False
-        self._flushed_readings_left = 0
-
-    def __enter__(self) -> "Loop":
-        return self
-
-    def __exit__(self, _kind: object, error: BaseException | None, _traceback: object) -> None:
-        self.rest(error)
-
-    def rest(self, error: BaseException | None = None) -> None:
-        """Stop the table and switch the carrier off. A later reading switches it on again.
-
-        If that fails, it is noted on `error`, the exception under way; without one it is raised.
-        """
-        failures = []
-        for step in (self.table and self.table.halt, self._transmitted and self.silence):
-            try:
-                if step:
-                    step()
-            except DeviceError as failure:
-                failures.append(str(failure))
-        if failures and error is None:
-            raise DeviceError("\n".join(failures))
-        if failures and error is not None:
-            error.add_note("\n".join(failures))
-
-    def silence(self) -> None:
-        """Switch the carrier off, whoever switched it on."""
-        self._carrier = None
-        self.devices.silence()
-        self._transmitted = False
+        self._thorough, self._flushed_readings_left = thorough, 0
+        self._stepped_at = self.azimuth_deg, self.tuned_hz  # of the latest step response
 
     def observe(self, probe: Probe) -> Observation:
         """Answer a strategy's probe."""
@@ -212,95 +178,6 @@ class Loop:
         )
         self._estimator.timing = replace(self.timing, lags=lags)
 
-    def leave(self, patterns: Sequence[States]) -> None:
-        """Make sure that the boards hold `patterns`, without a reading."""
-
-        def attempt(again: bool) -> None:
-            self._write(patterns, again)
-            self._confirm_boards()
-
-        self.recovery.persist(attempt)
-
-    def transmit(self, precoder: Complexes | None = None) -> None:
-        """Switch the carrier on, without a reading."""
-
-        def attempt(again: bool) -> None:
-            self._retune()
-            self._set_carrier(precoder, again)
-
-        self.recovery.persist(attempt)
-
-    def turn(self, azimuth_deg: float) -> None:
-        """Turn the table, and return once it has arrived and settled."""
-        check_azimuth(self.devices.bench, azimuth_deg)
-        assert self.table is not None, "the positioner was not opened"
-        table = self.table
-        table.aim(azimuth_deg)
-        self._estimator.break_sequence()
-        try:
-            self.recovery.persist(lambda _again: table.arrive(), refusals_last=True)
-        except DeviceError:
-            with suppress(DeviceError):  # the end of the run tries again, and tells
-                table.halt()
-            raise
-
-    def tune(self, frequency_hz: float) -> None:
-        """Retune the transmitter and every receiver. If one refuses, all stay at the old frequency."""
-        transmitter, before_hz = self.devices.transmitter, self.tuned_hz
-        if frequency_hz == (before_hz or self.layout.frequency_hz):
-            self.tuned_hz = frequency_hz
-            return
-        if transmitter and not (
-            isinstance(transmitter.driver, Tunable) or transmitter.spec.takes("frequency_hz")
-        ):
-            raise ValueError(
-                "the transmitter's driver has one fixed frequency. Give it a method `retune`, or the "
-                "argument frequency_hz."
-            )
-        self.tuned_hz, self._mistuned = frequency_hz, True
-        self._estimator.break_sequence()
-        try:
-            self.recovery.persist(lambda _again: self._retune(), refusals_last=True)
-        except BaseException as error:
-            self.tuned_hz = before_hz  # at the latest, the next reading goes back there
-            if isinstance(error, ValueError | SetupError):
-                self.recovery.persist(lambda _again: self._retune())
-            raise
-
-    def read_back(self) -> list[States]:
-        """Return the pattern that each board holds."""
-
-        def attempt(_again: bool) -> list[States]:
-            patterns = []
-            for surface, mounted in zip(self.devices.surfaces, self.layout.surfaces, strict=True):
-                with blaming(surface):
-                    patterns.append(mounted.wiring.from_wire(surface.driver.read_back()))
-            return patterns
-
-        return self.recovery.persist(attempt)
-
-    def preload(self, controls: Sequence[States]) -> None:
-        """Offer patterns to each board that has a table for them."""
-        by_surface = list(zip(*(self.layout.expand(states) for states in controls), strict=True))
-
-        def attempt(_again: bool) -> None:
-            for surface, mounted, patterns in zip(
-                self.devices.surfaces, self.layout.surfaces, by_surface, strict=True
-            ):
-                if isinstance(surface.driver, PatternTable):
-                    with blaming(surface):
-                        surface.driver.preload([mounted.wiring.to_wire(pattern) for pattern in patterns])
-
-        self.recovery.persist(attempt)
-
-    def reconnect(self) -> None:
-        """Close and open every device. After an interrupt, one may still owe the reply to an old request."""
-        self._held, self._carrier = [None] * len(self._held), None
-        for device in reversed(self.devices.all):  # all first, since some share a connection
-            device.driver.close()
-        for device in self.devices.all:
-            self.recovery.reconnect(device)
-
     @property
     def burst_support(self) -> BurstSupport:
         """Whether the devices can take bursts, and at what slot."""
@@ -308,10 +185,6 @@ class Loop:
         if _BURST_SUPPORT not in shared:
             shared[_BURST_SUPPORT] = self.recovery.persist(lambda _again: burst_support(self.devices))
         return shared[_BURST_SUPPORT]
-
-    @property
-    def transmitting(self) -> bool:
-        return self._carrier is not None
 
     @property
     def timing(self) -> Timing:
@@ -338,10 +211,6 @@ class Loop:
         """Return the users whose receivers have themselves found no tone for the last so many patterns."""
         counts = zip(self.devices.users, self._receivers.silent, strict=True)
         return [user for user, count in counts if count >= patterns]
-
-    def log(self, kind: EventKind, message: str, device: str = "") -> None:
-        if self._recorder:
-            self._recorder.append(Event(self._recorder.time_s, kind, message, device))
 
     def _take(self, patterns: Sequence[States], precoder: Complexes | None) -> list[Reading]:
         self.controls.wait()
@@ -371,10 +240,11 @@ class Loop:
             [float(read.power_db) for read in reads],
             fields if any(fields) else None,
             None if precoder is None else pairs(precoder),
-            self.table.target_deg if self.table else None,
+            self.azimuth_deg,
             self.tuned_hz,
             point,
             burst,
+            any(read.relative_phase for read in reads),
         )
         if self._recorder:
             self._recorder.append(measured)
@@ -385,52 +255,6 @@ class Loop:
             self.bursts += burst is not None
             self.on_reading()
         return measured
-
-    def _prepare(self, patterns: Sequence[States], precoder: Complexes | None, again: bool) -> None:
-        """Bring every device to the state that a reading needs. `again` trusts nothing set before."""
-        self._retune()
-        if self.table:
-            self.table.arrive()
-        self._set_carrier(precoder, again)
-        self._write(patterns, again)
-
-    def _retune(self) -> None:
-        if self._mistuned:
-            self._carrier = None  # a transmitter that is opened anew starts with its carrier off
-            for radio in self.devices.radios:
-                with blaming(radio):
-                    radio.tune(self.tuned_hz or self.layout.frequency_hz)
-            self._mistuned = False
-
-    def _set_carrier(self, precoder: Complexes | None, again: bool) -> None:
-        transmitter, wanted = self.devices.transmitter, () if precoder is None else tuple(precoder)
-        if transmitter and (again or wanted != self._carrier):
-            self._carrier, self._transmitted, self._unsettled = None, True, True
-            with blaming(transmitter):
-                transmitter.driver.start(precoder)
-            self._carrier = wanted
-
-    def _write(self, patterns: Sequence[States], again: bool) -> None:
-        for index, (surface, pattern) in enumerate(zip(self.devices.surfaces, patterns, strict=True)):
-            held = self._held[index]
-            if again or held is None or not np.array_equal(held, pattern):
-                self._held[index], self._unsettled = None, True
-                with blaming(surface):
-                    surface.driver.write(self.layout.surfaces[index].wiring.to_wire(pattern))
-                self._held[index] = pattern.copy()
-
-    def _confirm_boards(self) -> None:
-        for surface in self.devices.surfaces:
-            with blaming(surface):
-                surface.driver.confirm()
-
-    def _confirm(self) -> None:
-        self._confirm_boards()
-        if self.devices.transmitter and self._carrier is not None:
-            with blaming(self.devices.transmitter):
-                self.devices.transmitter.driver.confirm()
-        if self.table:
-            self.table.confirm()
 
     def _settle(self) -> None:
         if self._unsettled and self.timing.settle_s:
@@ -455,7 +279,8 @@ class Loop:
         ]
         self._confirm()
         self._unsettled = False
-        self._estimator.learn(response, stepped=changed and not again)
+        before, self._stepped_at = self._stepped_at, (self.azimuth_deg, self.tuned_hz)
+        self._estimator.learn(response, stepped=changed and not again and before == self._stepped_at)
         if self.timing_known:
             timing = self.timing
             self.log(

@@ -25,6 +25,7 @@ from irsctl.runs.entries import End, Result, Start, Status
 from irsctl.runs.reader import Outline
 from irsctl.runs.store import new_run_folder
 from irsctl.runs.writer import Recorder
+from irsctl_units.frequency import format_frequency
 
 Summary = dict[str, Any]
 
@@ -56,9 +57,15 @@ class Recording:
         if not self.loop.timing_known:
             self.loop.learn_timing()
             for user, problem in self.loop.problems.items():
-                self.note(f"{user}: {problem}")
+                self.note(f"{user}{self._where()}: {problem}")
                 if self.warns:
                     warnings.warn(self.notes[-1], stacklevel=5)
+
+    def _where(self) -> str:
+        """Return the azimuth and the frequency in words, as far as they were changed."""
+        azimuth_deg, tuned_hz = self.loop.azimuth_deg, self.loop.tuned_hz
+        angle = "" if azimuth_deg is None else f" at {azimuth_deg:g} degrees"
+        return angle + ("" if tuned_hz is None else f" at {format_frequency(tuned_hz)}")
 
     def conclude(self, summary: Summary, models: dict[str, Any] | None = None) -> Summary:
         """Record the result, with the keys that every run has, and return it."""

@@ -26,7 +26,8 @@ _DELAYS_S = (0.0, 0.001, 0.002, 0.004, 0.008, 0.016, 0.032, 0.064, 0.1)  # at wh
 _TAIL = 4  # reads that give a pattern's level and the noise
 _LAG_STEPS, _SETTLE_STEPS, _SILENT_STEPS = 32, 6, 12  # the most steps to spend on a noisy or silent receiver
 _CONFIRMING_STEPS = 7  # before any staleness is believed, so that a few disturbed steps are outvoted
-_OUTLIER_SIGMAS = 5.0
+_OUTLIER_SIGMAS = 5.0  # a read so far out is a glitch; fewer would also drop honest reads of a weak link
+_SETTLED = 0.05  # of a step that may remain; less is lost in the noise of a few steps
 _WANTED_SNR_DB, _MAX_AVERAGES = 12, 16  # averaging towards a higher SNR slows every reading
 
 ReadAll = Callable[[Sequence[int]], list[Reading]]  # every receiver, after discarding so many reads of each
@@ -108,13 +109,24 @@ class _Steps:
         return precise and (count >= _CONFIRMING_STEPS or not stale().any())
 
     @property
+    def _offsets(self) -> Reals:
+        """(responses, reads, users): how far each read lay from its pattern's level."""
+        return np.array([each.amplitudes[:-_TAIL] - each.level for each in self.responses])
+
+    @property
+    def astray(self) -> Flags:
+        """(reads, users): whether most patterns were still off their level, to whichever side."""
+        limit = np.maximum(_SETTLED * np.median(np.abs(self._steps), axis=0), 3 * self.noise)
+        return np.median(abs(self._offsets), axis=0) > limit
+
+    @property
     def staleness(self) -> Reals:
         """(reads, users): 1 where a read showed the previous pattern, 0 where it showed the new one.
 
         It is the least-squares slope of each read's offset against the step. Reads far from the median slope
         are left out: a tone that is lost for a moment would otherwise pass for a lag.
         """
-        offsets = np.array([each.amplitudes[:-_TAIL] - each.level for each in self.responses])
+        offsets = self._offsets
         steps = np.broadcast_to(np.array(self._steps)[:, None], offsets.shape)
         kept = np.ones(offsets.shape, dtype=bool)
         if len(steps) >= _CONFIRMING_STEPS:
@@ -207,8 +219,11 @@ class TimingEstimator:
         return steps.staleness / np.clip(4 * steps.uncertainty, 0.15, 0.5) - 1
 
     def _unsettled(self) -> Flags:
+        """Return (reads,), true at the delays at which the surface had not settled for some user."""
         steps, usable = self._settle_steps, [not finding.problem for finding in self.findings]
-        return (steps.staleness > np.maximum(0.05, 4 * steps.uncertainty))[:, usable].any(axis=1)
+        stale = steps.staleness > np.maximum(_SETTLED, 4 * steps.uncertainty)
+        # Between two fields of unlike phase the amplitude dips, and crosses its new level early.
+        return (stale | (stale[0] & steps.astray))[:, usable].any(axis=1)
 
     def _conclude_lag(self) -> None:
         self.findings = [self._finding(user, int(lag)) for user, lag in enumerate(self._stale_reads())]

@@ -24,7 +24,7 @@ def scan(
         Path | None, typer.Option("--out", "-o", metavar="FILE", help="Also save a .npz, .mat or .csv file.")
     ] = None,
     reference_every: Annotated[
-        float, typer.Option(metavar="S", help="Seconds between returns to the first point; 0 for none.")
+        float, typer.Option(metavar="S", help="Seconds between readings of a reference; 0 for none.")
     ] = 60.0,
     user: Users = None,
     surface: Surface = None,

@@ -128,4 +128,7 @@ def run_job(job: Job, bench: BenchFile, callbacks: RunCallbacks) -> Summary:
         ):
             if unused:
                 recording.note(unused)
+            support = recording.loop.burst_support
+            if support.worth_noting and job.budget is None and getattr(job, "method", "auto") == "auto":
+                recording.note(support.reason)
             return job.perform(recording, known, ())

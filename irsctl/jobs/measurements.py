@@ -39,6 +39,7 @@ class Measurement(_ByUser[float]):
         self.frequency_hz = frequency_hz
         self.azimuth_deg = measured.azimuth_deg  # None unless the table was turned
         self.time_s = measured.time_s  # since the run began
+        self.relative_phase = measured.relative_phase  # only differences between users' phases then hold
 
     def __getitem__(self, user: str) -> float:
         return self._measured.power_db[self._index(user)]
@@ -64,6 +65,8 @@ class Measurement(_ByUser[float]):
         setting = format_frequency(self.frequency_hz)
         if self.azimuth_deg is not None:
             setting += f", azimuth {self.azimuth_deg:g} deg"
+        if self.relative_phase:
+            setting += ", relative phases"
         if not self._measured.shows_pattern:
             setting += ", carrier off"
         return f"<Measurement at {setting}: {', '.join(parts)}>"

@@ -168,7 +168,7 @@ class Bench:
     @property
     def azimuth_deg(self) -> float | None:
         """The angle that the table was turned to; None before the first turn, or after one was cut short."""
-        return self._loop.table.target_deg if self._loop.table else None
+        return self._loop.azimuth_deg
 
     @property
     def precoder(self) -> Complexes | None:

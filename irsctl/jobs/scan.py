@@ -1,5 +1,6 @@
 """Measuring patterns x azimuths x frequencies, from the start or from a record."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
@@ -19,14 +20,17 @@ from irsctl.runs.entries import REFERENCE, Measured
 from irsctl.runs.reader import read_outline
 from irsctl.runs.scans import ScanPlan, drift_of
 from irsctl_drivers.interfaces import Tunable
-from irsctl_units.arrays import States
+from irsctl_units.arrays import Reals, States
 from irsctl_units.wording import with_error
 
 REFERENCE_EVERY_S = 60.0
 
 _REFERENCE_REPEATS = 5  # readings in one visit, whose scatter gives the error of the drift
 _REFERENCE_SHARE = 0.1  # of the scan's time at most, since each visit may turn the table there and back
-_NOTED_DRIFT_DB = 0.5
+_REFERENCE_TRIALS = 16  # patterns tried as the reference; more find a stronger one, and delay the start
+# How far from 0 degrees and from the bench's frequency a signal is expected. Less costs more scans a move.
+_NEAR_DEG, _NEAR_SHARE = 60.0, 0.1
+_NOTED_DRIFT_DB = 0.5  # less is usual while radios warm up, and is only reported in the summary
 
 
 def run_scan(
@@ -104,54 +108,90 @@ class _Tally:
                 self.strongest[user] = reading
 
 
+def _nearest_set_up(plan: ScanPlan, frequency_hz: float) -> tuple[float | None, float | None]:
+    """Return a scanned azimuth and frequency at which a signal can be expected.
+
+    Each is the scan's first, which costs no move, unless that is far from where the bench was set up.
+    """
+
+    def chosen(axis: Reals, distances: Reals, near: float) -> float:
+        return float(axis[0 if distances[0] <= near else distances.argmin()])
+
+    azimuths, frequencies = plan.azimuths_deg, plan.frequencies_hz
+    return (
+        None if azimuths is None else chosen(azimuths, abs((azimuths + 180) % 360 - 180), _NEAR_DEG),
+        None
+        if frequencies is None
+        else chosen(frequencies, abs(frequencies / frequency_hz - 1), _NEAR_SHARE),
+    )
+
+
 class _Scanner:
     def __init__(self, recording: Recording, plan: ScanPlan, reference_every_s: float) -> None:
         self._recording, self._loop, self._plan = recording, recording.loop, plan
         self._every_s, self._due_s = reference_every_s, 0.0
         self._patterns = lru_cache(maxsize=4096)(self._decode)
+        self._reference_at = _nearest_set_up(plan, self._loop.layout.frequency_hz)
         self.tally = _Tally(plan.size, len(self._loop.devices.users))
         read_outline(recording.recorder.folder, self.tally.add)
 
     def run(self) -> None:
-        recording, plan, done = self._recording, self._plan, self.tally.done
+        loop, plan, done = self._loop, self._plan, self.tally.done
+        if not (loop.timing_known or done.all()):
+            self._go_to(*self._reference_at)
+            self._recording.learn_timing()
         for point in range(plan.size):
-            if done[point]:
-                continue
-            if not self._loop.timing_known:
-                self._go_to(point)
-                recording.learn_timing()
-            if self._every_s and recording.recorder.time_s >= self._due_s:
-                self._visit_reference(point)
-            self.tally.add(self._loop.measure(self._go_to(point), "scan", point=point))
-        self._visit_reference(plan.size)
+            if not done[point]:
+                azimuth_deg, frequency_hz, pattern = plan.setting(point)
+                if self._reference_is_due(azimuth_deg):
+                    self._visit_reference(point)
+                self._go_to(azimuth_deg, frequency_hz)
+                self.tally.add(loop.measure(self._patterns(pattern), "scan", point=point))
+        if self._every_s and self._may_visit(loop.azimuth_deg):
+            self._visit_reference(plan.size)
 
     def _decode(self, pattern: int) -> list[States]:
         return self._loop.layout.from_hex(self._plan.patterns[pattern])
 
-    def _go_to(self, point: int) -> list[States]:
-        """Turn and tune for a point, and return its patterns."""
-        azimuth_deg, frequency_hz, pattern = self._plan.setting(point)
-        if azimuth_deg is not None and self._loop.table and azimuth_deg != self._loop.table.target_deg:
+    def _go_to(self, azimuth_deg: float | None, frequency_hz: float | None) -> None:
+        if azimuth_deg is not None and azimuth_deg != self._loop.azimuth_deg:
             self._loop.turn(azimuth_deg)
         if frequency_hz is not None:
             self._loop.tune(frequency_hz)
-        return self._patterns(pattern)
+
+    def _reference_is_due(self, next_deg: float | None) -> bool:
+        """Return whether to visit the reference before a point: first, when it is time, and in passing."""
+        if not self._every_s:
+            return False
+        if not self.tally.references or next_deg == self._reference_at[0] != self._loop.azimuth_deg:
+            return True
+        return self._recording.recorder.time_s >= self._due_s and self._may_visit(next_deg)
+
+    def _may_visit(self, next_deg: float | None) -> bool:
+        """Return False if the reference takes a turn by hand, or by motor in a scan that is still short."""
+        table = self._loop.devices.positioner
+        if not table or table.spec.simulated or self._reference_at[0] in (self._loop.azimuth_deg, next_deg):
+            return True
+        return table.spec.table.driver != "manual" and self._recording.recorder.time_s >= self._every_s
 
     def _visit_reference(self, next_point: int) -> None:
-        """Measure the first point again, unless that takes a turn of the table that is not worth making."""
-        recorder, positioner = self._recording.recorder, self._loop.devices.positioner
-        azimuth_deg = self._plan.setting(min(next_point, self._plan.size - 1))[0]
-        turns = positioner and not positioner.spec.simulated and azimuth_deg != self._plan.setting(0)[0]
-        by_hand = positioner and positioner.spec.table.driver == "manual"
-        if not self._every_s or (turns and (by_hand or recorder.time_s < self._every_s)):
-            self._due_s = recorder.time_s + self._every_s
-            return
-        began_s = recorder.time_s
-        patterns = self._go_to(0)
+        recorder = self._recording.recorder
+        began_s, first = recorder.time_s, not self.tally.references
+        self._go_to(*self._reference_at)
+        patterns = self._reference_patterns()
         for _ in range(_REFERENCE_REPEATS):
             self.tally.add(self._loop.measure(patterns, REFERENCE, point=next_point))
-        cost_s = 2 * (recorder.time_s - began_s) if next_point else 0.0  # there and back
+        cost_s = 0.0 if first else 2 * (recorder.time_s - began_s)  # there and back
         self._due_s = recorder.time_s + max(self._every_s, cost_s / _REFERENCE_SHARE)
+
+    def _reference_patterns(self) -> list[States]:
+        """Return the patterns of earlier visits; at first, those of a sample that no user hears weakly."""
+        if self.tally.references:
+            return self._loop.layout.from_hex(self.tally.references[0].patterns)
+        count = len(self._plan.patterns)
+        sample = [self._patterns(index) for index in range(0, count, math.ceil(count / _REFERENCE_TRIALS))]
+        levels_db = np.array([self._loop.repeat(1, patterns)[0] for patterns in sample])
+        return sample[int((levels_db - levels_db.max(axis=0)).min(axis=1).argmax())]
 
 
 def continue_scan(recording: Recording, plan: ScanPlan, reference_every_s: float) -> Summary:
@@ -186,7 +226,7 @@ def _user_summaries(recording: Recording, plan: ScanPlan, tally: _Tally) -> dict
     devices, drift = recording.loop.devices, drift_of(tally.references)
     if drift is None:
         recording.note(
-            "Drift was not measured, since the scan did not come back to its first point. A motor-driven "
+            "Drift was not measured, since the scan did not come back to its reference. A motor-driven "
             "table does once --reference-every has passed; or scan the first angle again, as in 0,30,60,0."
         )
     users = {}

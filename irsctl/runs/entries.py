@@ -11,7 +11,7 @@ from irsctl_units.arrays import Complexes, States
 
 FORMAT, VERSION = "irsctl-run", 2
 
-REFERENCE = "reference"  # the purpose of a scan's repeated readings of its first point
+REFERENCE = "reference"  # the purpose of a scan's repeated readings of one point
 
 Status = Literal["finished", "failed", "aborted"]
 EventKind = Literal["fault", "recovered", "note", "resumed", "restart"]
@@ -80,6 +80,7 @@ class Measured:
     tuned_hz: float | None = None  # the frequency asked of the devices, once they have been retuned
     point: int | None = None  # in a scan: which point this is, or for a reference how many came before it
     burst: Burst | None = None
+    relative_phase: bool = False  # the fields share a phase that is new at each reading
 
     @property
     def shows_pattern(self) -> bool:
@@ -124,7 +125,7 @@ _KEYS = {kind: frozenset(part.name for part in fields(kind)) for kind in _NAMES}
 def encode(entry: Entry) -> bytes:
     values = vars(entry)
     if isinstance(entry, Measured):
-        values = {key: value for key, value in values.items() if value is not None}
+        values = {key: value for key, value in values.items() if value is not None and value is not False}
     line = {"type": _NAMES[type(entry)], **values}
     return json.dumps(line, separators=(",", ":"), allow_nan=False, default=vars).encode() + b"\n"
 

@@ -8,7 +8,7 @@ import shutil
 import tempfile
 import zipfile
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from itertools import chain, islice
@@ -54,13 +54,20 @@ def _rows(reading: Measured) -> list[Measured]:
     ]
 
 
+def _pairs(reading: Measured, column: str) -> Sequence[list[float] | None] | None:
+    """Return what a reading has for one of the complex columns."""
+    if column == "precoder":
+        return reading.precoder
+    return reading.field if reading.relative_phase == (column == "relative_field") else None
+
+
 class Export:
     """The rows of a run: one for each reading, and for each pattern of a burst's cycle."""
 
     def __init__(self, folder: Path) -> None:
         self.rows = 0
         self._references: list[Measured] = []
-        self._widths = {"field": 0, "precoder": 0}
+        self._widths = {"field": 0, "relative_field": 0, "precoder": 0}
         self._purpose_length, self._moved = 1, False
         self.run = read_outline(folder, self._count)
         self._moved |= self.run.start.command == "scan"
@@ -105,8 +112,8 @@ class Export:
         self.rows += len(reading.burst.patterns or ()) if reading.burst else 1
         self._purpose_length = max(self._purpose_length, len(reading.purpose))
         self._moved |= reading.azimuth_deg is not None or reading.tuned_hz is not None
-        for name, values in (("field", reading.field), ("precoder", reading.precoder)):
-            if values:
+        for name in self._widths:
+            if values := _pairs(reading, name):
                 self._widths[name] = len(values)
 
     def _readings(self) -> Iterator[Measured]:
@@ -152,7 +159,7 @@ class Export:
             columns["tuned_hz"] = np.array([row.tuned_hz or start.frequency_hz for row in rows], dtype=float)
         for name, width in self._widths.items():
             if width:
-                given = (getattr(row, name) or [None] * width for row in rows)
+                given = (_pairs(row, name) or [None] * width for row in rows)
                 columns[name] = from_pairs([[pair or _MISSING for pair in each] for each in given])
         if with_states:
             parts = []
@@ -234,7 +241,7 @@ class Export:
             columns[f"power {user} [{unit}]"] = powers.tolist()
         for kind, width in self._widths.items():
             for index in range(width):
-                label = start.users[index] if kind == "field" else index
+                label = index if kind == "precoder" else start.users[index]
                 columns[f"{kind} {label} real"] = arrays[kind][:, index].real.tolist()
                 columns[f"{kind} {label} imag"] = arrays[kind][:, index].imag.tolist()
         columns["comparable"] = arrays["comparable"].astype(int).tolist()

@@ -1,13 +1,17 @@
 import numpy as np
 import pytest
 
+import irsctl
 from irsctl.bench.devices import connected
-from irsctl.bench.loop import Loop
+from irsctl.bench.loop import Loop, observation
 from irsctl.bench.receivers import mean_reading
 from irsctl.config.file import load_bench
 from irsctl.jobs.job import answering, rig_of
 from irsctl.runs.entries import Measured
+from irsctl.runs.export import Export
+from irsctl.runs.store import load_run
 from irsctl.search.protocol import Probe
+from irsctl.sim.devices import SimReceiver
 from irsctl_drivers.emulators.iiod import PlutoEmulator
 from irsctl_drivers.interfaces import Reading
 from tests.bench.benches import NOISELESS, bench_file, emulated
@@ -45,3 +49,12 @@ def test_a_replayed_reading_keeps_its_purpose_and_its_pattern():
 def test_fields_are_averaged_coherently_only_if_their_phase_is_the_carriers(relative, power):
     mean = mean_reading([Reading(0, field, relative_phase=relative) for field in (1, 1j)])
     assert (10 ** (mean.power_db / 10), mean.field) == pytest.approx((power, power**0.5 * 1j**0.5))
+
+
+def test_relative_phases_are_never_passed_on_as_coherent_fields(mocker):
+    mocker.patch.object(SimReceiver, "read", return_value=Reading(0, 1j, relative_phase=True))
+    with irsctl.connect(bench_file(user={"lag": 0})) as bench:
+        assert bench.measure().relative_phase
+    seen, arrays = observation(Probe(ZEROS), load_run().readings[0]), Export(bench.run).arrays()
+    assert (seen.field, seen.relative_field.tolist()) == (None, [1j])
+    assert ("field" in arrays, arrays["relative_field"].tolist()) == (False, [[1j]])

@@ -1,3 +1,5 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 
@@ -45,10 +47,38 @@ def test_no_tone_and_no_effect_are_told_apart():
     assert "no tone" in estimated(0, -60, 0).problem
 
 
-def test_settling_is_measured_and_waited_for(cli):
+def measured_settling_s(time_constant_s, seed, mocker):
+    """The wait that is found for a field that moves exponentially to each new pattern's, at 40 dB SNR."""
+    rng, now = np.random.default_rng(seed), SimpleNamespace(time_s=0.0)
+    mocker.patch("irsctl.bench.timing.time", SimpleNamespace(perf_counter=lambda: now.time_s))
+
+    def sleep(seconds):
+        now.time_s += seconds
+
+    def read_all(_lags):
+        field = new + (old - new) * np.exp(-(now.time_s + 1e-4) / time_constant_s)
+        return [Reading(20 * np.log10(abs(field + 0.01 * complex(*rng.standard_normal(2)))))]
+
+    estimator, new = TimingEstimator(Timing(None, (0,), (1,)), sleep=sleep), 1.0
+    while not estimator.done:
+        old, new, now.time_s = new, complex(*rng.standard_normal(2)), 0.0
+        estimator.learn(estimator.take(read_all, True), True)
+    return estimator.timing.settle_s
+
+
+@pytest.mark.parametrize("time_constant_s", [0.001, 0.005, 0.02])
+def test_the_wait_outlasts_the_settling_though_the_amplitude_crosses_its_level_early(time_constant_s, mocker):
+    waits = np.array([measured_settling_s(time_constant_s, seed, mocker) for seed in range(30)])
+    assert np.count_nonzero((waits > 3 * time_constant_s) & (waits <= 13 * time_constant_s)) >= 27
+
+
+def test_a_surface_that_settles_at_once_is_not_waited_for(mocker):
+    assert [measured_settling_s(1e-6, seed, mocker) for seed in range(30)].count(0) >= 28
+
+
+def test_check_advises_a_longer_wait(cli):
     path = bench_file(room={"settle_s": 0.02, "snr_db": 45}, surface={"settle_s": 0.001})
     found = cli("check", "--bench", path, "--json").json
-    assert 0.04 < found["settle_s"] <= 0.225
     assert any("raise settle_s" in note for note in found["notes"])
 
 

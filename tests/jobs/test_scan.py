@@ -100,14 +100,24 @@ def test_through_the_real_rotctld_and_an_analyser_killed_and_resumed(cli, mocker
 def test_the_slowest_device_moves_least(cli, mocker):
     table, meter = register(mocker, "positioner", Table), register(mocker, "receiver", TunableMeter)
     bench_file("bench.toml", positioner={"driver": "fake", "settle_s": 0}, user={"driver": "fake", "lag": 0})
-    summary = cli("scan", "list.txt", "--azimuths", "0:20:10", "--frequencies", "1e9,2e9", "--json").json
+    summary = cli("scan", "list.txt", "--azimuths", "0:20:10", "--frequencies", "3.4e9,3.5e9", "--json").json
     assert table.calls == ["open", 0, 10, 20, "stop", "close"]
-    assert meter.calls == ["open", *[1e9, 2e9] * 3, "close"]
+    assert meter.calls == ["open", *[3.4e9, 3.5e9] * 3, "close"]
     assert summary["users"]["user1"]["drift_db"] is None
     assert any("Drift was not measured" in note for note in summary["notes"])
     table.calls.clear()
     assert cli("scan", "--azimuths", "0:20:10", "--reference-every", 1e-4).code == 0
     assert table.calls[-4:] == [20, 0, "stop", "close"]
+
+
+def test_timing_and_the_reference_are_taken_where_there_is_a_signal(cli):
+    bench_file("bench.toml", positioner=TABLE, room={"direct": 0, "snr_db": 30})
+    found = cli("scan", "list.txt", "--azimuths=-180:180:90", "--frequencies", "1e9,3.5e9", "--json").json
+    run = load_run()
+    assert found["notes"] == []
+    assert {(each.azimuth_deg, each.tuned_hz) for each in run.references} == {(0, 3.5e9)}
+    assert sorted({each.point for each in run.references}) == [0, 12, 30]  # first, in passing and last
+    assert run.references[0].power_db[0] > run.power_db[15:18].max() - 1.5
 
 
 @pytest.mark.parametrize("step_db", [0, -2])

@@ -1,4 +1,5 @@
 import queue
+import re
 import shutil
 import socket
 import subprocess
@@ -232,9 +233,10 @@ def test_the_octave_example_finds_a_better_pattern():
     assert run.states[1].reshape(7, 7).tolist() == [[1, 0, 0, 0, 0, 0, 0]] * 7
 
 
-def test_the_matlab_example_has_the_lines_of_its_octave_twin():
+def test_the_matlab_example_has_the_lines_of_its_octave_twin_but_for_reading_a_reply():
     def code(name):
-        lines = (ROOT / "examples" / "serve" / f"column_search_{name}.m").read_text().splitlines()
+        text = (ROOT / "examples" / "serve" / f"column_search_{name}.m").read_text()
+        lines = re.sub(r"(?s)function reply = .*?\nend\n", "", text).splitlines()
         return sorted(line for line in lines if line and not line.startswith(("%", "pkg")))
 
     assert code("matlab") == code("octave")
