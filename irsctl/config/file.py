@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 from irsctl.config.layout import Layout, Mounted, wavelength_m
+from irsctl.config.lenient_toml import parse_toml
 from irsctl.config.room import RoomTable
 from irsctl.config.schema import MAX_ELEMENTS, DeviceTable, PositionerTable, SurfaceTable, TopTable, UserTable
-from irsctl.config.toml_text import parse_toml
 from irsctl.config.validation import DeviceSpec, device_spec, validated
 from irsctl.config.wiring import Wiring
 from irsctl_calibration.cells.source import cell_table

@@ -5,9 +5,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import tomli_w
 
 from irsctl.config.file import load_bench
-from irsctl.config.toml_text import format_toml
 from irsctl.sim.emulation import Choices, emulating
 
 IRSCTL = [sys.executable, "-m", "irsctl"]
@@ -22,7 +22,7 @@ def bench_file(name="sim.toml", *, size=8, users=("user1",), surface=None, user=
         "users": {each: {"driver": "sim", **(user or {})} for each in users},
         **top,
     }
-    Path(name).write_text(format_toml(tables), encoding="utf-8")
+    Path(name).write_text(tomli_w.dumps(tables), encoding="utf-8")
     return Path(name)
 
 

@@ -2,11 +2,12 @@ import codecs
 from pathlib import Path
 
 import pytest
+import tomli_w
 from hypothesis import given
 from hypothesis import strategies as st
 
 from irsctl.config.file import builtin_text, load_bench, parse_bench
-from irsctl.config.toml_text import format_toml, parse_toml
+from irsctl.config.lenient_toml import parse_toml
 from tests.bench.benches import bench_file, edit
 from tests.conftest import SAMPLES
 
@@ -102,7 +103,7 @@ def test_any_users_name_survives_writing_and_reading(name):
         "surfaces": {name: {"driver": "sim", "rows": 1, "columns": 2}},
         "users": {name: {"driver": "sim"}},
     }
-    assert parse_bench(format_toml(tables), None).user_names == [name]
+    assert parse_bench(tomli_w.dumps(tables), None).user_names == [name]
 
 
 @pytest.mark.parametrize(
