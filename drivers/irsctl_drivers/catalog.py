@@ -1,11 +1,11 @@
 """Drivers by the name that a bench file gives them: the built-in ones, and other packages'."""
 
-import os
 import sys
 from contextlib import suppress
 from difflib import get_close_matches
 from functools import lru_cache
 from importlib.metadata import EntryPoint, EntryPoints, entry_points
+from pathlib import Path
 from pkgutil import resolve_name
 from typing import TYPE_CHECKING
 
@@ -79,7 +79,7 @@ def _entries(kind: str) -> dict[str, EntryPoint]:
     if kind not in _BUILT_IN:
         raise ValueError(f"There is no kind of driver {kind!r}. Choose from {', '.join(_BUILT_IN)}.")
     group = f"irsctl.{kind}s"
-    folders = tuple((path, os.stat(path).st_mtime_ns) for path in sys.path if os.path.exists(path))
+    folders = tuple((path, path.stat().st_mtime_ns) for path in map(Path, sys.path) if path.exists())
     plug_ins = {entry.name: entry for entry in _installed(group, folders)}
     # Built-in names win, so that installing a package never changes what a bench file means.
     return plug_ins | {name: EntryPoint(name, value, group) for name, value in _BUILT_IN[kind].items()}

@@ -40,6 +40,7 @@ def emulate(
 
     Boards appear on ptys and instruments on 127.0.0.1. In a second terminal, pass the file that this
     writes to any command, as in `irsctl beam --target user2 --bench emulated.toml`.
+    Bursts need `--board irsctl`.
 
     Example: irsctl emulate --faults 0.01 --duration 1
     """

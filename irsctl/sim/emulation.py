@@ -31,8 +31,8 @@ class Choices:
 
     def __post_init__(self) -> None:
         for kind in KINDS:
-            if self.driver(kind) and self.driver(kind) not in emulators_of(kind):
-                raise unknown(_option(kind), self.driver(kind), emulators_of(kind))
+            if (driver := self.driver(kind)) and driver not in emulators_of(kind):
+                raise unknown(_option(kind), driver, emulators_of(kind))
 
     def driver(self, kind: str) -> str | None:
         return getattr(self, _option(kind))

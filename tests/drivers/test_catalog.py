@@ -3,6 +3,7 @@
 import sys
 import tomllib
 
+import numpy as np
 import pytest
 
 from irsctl_drivers.catalog import driver_class, driver_names
@@ -84,7 +85,8 @@ def test_the_example_reads_and_reports_faults(detector):
     receiver.close()
 
 
-def test_the_example_works_from_a_bench_file(detector, tmp_path, cli):
+@pytest.fixture
+def detector_bench(detector, tmp_path):
     (tmp_path / "bench.toml").write_text(
         f"""
         frequency_hz = 3.5e9
@@ -102,4 +104,23 @@ def test_the_example_works_from_a_bench_file(detector, tmp_path, cli):
         slope_mv_per_db = -20
         """
     )
+
+
+def test_the_example_works_from_a_bench_file(detector_bench, cli):
     assert cli("measure", "--json").json["power_db"] == pytest.approx(-55)
+
+
+def test_a_plug_in_that_cannot_retune_is_built_and_opened_at_each_frequency(detector_bench, cli, mocker):
+    driver = driver_class("receiver", "log-detector")
+    assert not hasattr(driver, "retune")
+    built, opened = mocker.spy(driver, "__init__"), mocker.spy(driver, "open")
+    assert cli("scan", "--frequencies", "3.4e9:3.6e9:2e8", "--out", "scan.npz").code == 0
+    assert np.load("scan.npz")["power_db"].ravel() == pytest.approx([-55, -55])
+    tuned_hz = {call.args[0]: call.kwargs["frequency_hz"] for call in built.call_args_list}
+    assert {tuned_hz[call.args[0]] for call in opened.call_args_list} == {3.4e9, 3.5e9, 3.6e9}
+
+
+def test_a_plug_in_installed_meanwhile_is_found(install):
+    assert "late" not in driver_names("receiver")
+    install({"irsctl.receivers": {"late": "math:pi"}})
+    assert "late" in driver_names("receiver")

@@ -117,9 +117,11 @@ class SerialPort:
         port = serial.serial_for_url(name, self.baud_rate, timeout=_POLL_S, exclusive=True, do_not_open=True)
         if not name.lower().startswith("rfc2217://"):  # which refuses a write time-out
             port.write_timeout = self.wire_time_s(_READ_BYTES) + _MAX_REPLY_WAIT_S
-        if sys.platform == "win32" and self._usb is not None and self._usb.ignores_dtr:
-            # An Arduino resets as DTR rises, and RTS without DTR would hold an ESP32 in reset.
-            port.dtr = port.rts = False
+        if sys.platform == "win32":
+            # RTS can hold an ESP32 in reset. An Uno resets as DTR rises, but a chip with USB of its own,
+            # such as a Leonardo's, sends nothing without DTR.
+            port.rts = False
+            port.dtr = not (self._usb and self._usb.ignores_dtr)
         port.open()
         self._serial = port
         _keep_dtr_on_close(port)

@@ -7,7 +7,7 @@ from abc import ABC, abstractmethod
 from typing import ClassVar, Protocol, Self, TypedDict
 
 from irsctl_drivers.emulators.faults import Faults
-from irsctl_drivers.emulators.serial_ends import HAS_PTYS, PtyEnd, SerialEnd, SocketEnd
+from irsctl_drivers.emulators.serial_ends import new_end
 from irsctl_drivers.emulators.site import Site
 from irsctl_firmware_proto.framing import Splitter
 from irsctl_firmware_proto.messages import MAX_PATTERN_BYTES
@@ -73,7 +73,7 @@ class SerialBoardEmulator(ABC):
         self._faults = faults or Faults()
         self._deaf_s, self._reboot_s, self._unplugged_s = deaf_s, reboot_s, unplugged_s
         self._resets_on_open = resets_on_open
-        self._use_socket = use_socket or not HAS_PTYS
+        self._use_socket = use_socket
         self._byte_time_s = 10 / baud_rate if real_time else 0.0  # 8N1 has ten bits a byte
         self._random = random.Random(0)
         self._commands = Splitter(self._DELIMITER, _MAX_COMMAND_BYTES)
@@ -87,7 +87,7 @@ class SerialBoardEmulator(ABC):
         return self._end.port
 
     def __enter__(self) -> Self:
-        self._end: SerialEnd = SocketEnd() if self._use_socket else PtyEnd()
+        self._end = new_end(self._use_socket)
         self._stopping.clear()
         self._thread = threading.Thread(target=self._serve, name=type(self).__name__, daemon=True)
         self._thread.start()

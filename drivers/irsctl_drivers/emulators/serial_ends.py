@@ -12,7 +12,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Protocol
 
-HAS_PTYS = sys.platform != "win32"
 if sys.platform != "win32":
     import fcntl
     import termios
@@ -39,56 +38,58 @@ class SerialEnd(Protocol):
     def close(self) -> None: ...
 
 
-class PtyEnd:
-    """A pty behind a symbolic link, which moves on a replug as those in /dev/serial/by-id do."""
+if sys.platform != "win32":
 
-    def __init__(self) -> None:
-        self._link = Path(tempfile.mkdtemp(prefix="irsctl-")) / "board"
-        self._master, self._slave = self._new_pty()
-        self.plug_in()
+    class PtyEnd:
+        """A pty behind a symbolic link, which moves on a replug as those in /dev/serial/by-id do."""
 
-    @property
-    def port(self) -> str:
-        return str(self._link)
+        def __init__(self) -> None:
+            self._link = Path(tempfile.mkdtemp(prefix="irsctl-")) / "board"
+            self._master, self._slave = self._new_pty()
+            self.plug_in()
 
-    def receive(self, wait_s: float) -> bytes | None:
-        if not select.select([self._master], [], [], wait_s)[0]:
-            return b""
-        try:
-            packet = os.read(self._master, _READ_BYTES)
-        except BlockingIOError:
-            return b""
-        # A pty has no DTR. The only sign of pyserial opening it is that it flushes the input.
-        return None if packet[0] & termios.TIOCPKT_FLUSHREAD else packet[1:]
+        @property
+        def port(self) -> str:
+            return str(self._link)
 
-    def send(self, data: bytes) -> None:
-        with suppress(BlockingIOError):
-            os.write(self._master, data)
+        def receive(self, wait_s: float) -> bytes | None:
+            if not select.select([self._master], [], [], wait_s)[0]:
+                return b""
+            try:
+                packet = os.read(self._master, _READ_BYTES)
+            except BlockingIOError:
+                return b""
+            # A pty has no DTR. The only sign of pyserial opening it is that it flushes the input.
+            return None if packet[0] & termios.TIOCPKT_FLUSHREAD else packet[1:]
 
-    def unplug(self) -> None:
-        self._link.unlink()
-        replacement = self._new_pty()  # made while the old one exists, so that its name differs
-        self._close_pty()
-        self._master, self._slave = replacement
+        def send(self, data: bytes) -> None:
+            with suppress(BlockingIOError):
+                os.write(self._master, data)
 
-    def plug_in(self) -> None:
-        self._link.symlink_to(os.ttyname(self._slave))
+        def unplug(self) -> None:
+            self._link.unlink()
+            replacement = self._new_pty()  # made while the old one exists, so that its name differs
+            self._close_pty()
+            self._master, self._slave = replacement
 
-    def close(self) -> None:
-        self._close_pty()
-        shutil.rmtree(self._link.parent, ignore_errors=True)
+        def plug_in(self) -> None:
+            self._link.symlink_to(os.ttyname(self._slave))
 
-    def _close_pty(self) -> None:
-        os.close(self._master)
-        os.close(self._slave)
+        def close(self) -> None:
+            self._close_pty()
+            shutil.rmtree(self._link.parent, ignore_errors=True)
 
-    @staticmethod
-    def _new_pty() -> tuple[int, int]:
-        master, slave = os.openpty()  # the slave is kept open, or reads would fail between hosts
-        tty.setraw(slave)
-        fcntl.ioctl(master, termios.TIOCPKT, struct.pack("i", 1))
-        os.set_blocking(master, False)
-        return master, slave
+        def _close_pty(self) -> None:
+            os.close(self._master)
+            os.close(self._slave)
+
+        @staticmethod
+        def _new_pty() -> tuple[int, int]:
+            master, slave = os.openpty()  # the slave is kept open, or reads would fail between hosts
+            tty.setraw(slave)
+            fcntl.ioctl(master, termios.TIOCPKT, struct.pack("i", 1))
+            os.set_blocking(master, False)
+            return master, slave
 
 
 class SocketEnd:
@@ -148,3 +149,10 @@ class SocketEnd:
         if self._client is not None:
             self._client.close()
             self._client = None
+
+
+def new_end(use_socket: bool) -> SerialEnd:
+    """Return a pty, unless a socket is asked for or the system has no ptys."""
+    if sys.platform != "win32" and not use_socket:
+        return PtyEnd()
+    return SocketEnd()

@@ -12,7 +12,7 @@ from irsctl_drivers.interfaces import DeviceError, Identity, SetupError, Shared
 from irsctl_drivers.pluto.library import import_iio, quiet_libiio, unless_refused
 from irsctl_drivers.pluto.stream import Counts, Stream
 from irsctl_drivers.pluto.uri import check_uri, resolve_uri
-from irsctl_drivers.waiting import check_timeout
+from irsctl_drivers.waiting import check_timeout, interruptibly
 
 _SAMPLE_RATE_HZ = 3_000_000  # half of what USB carries
 _TONE_OFFSET_HZ = 700_000  # over twice the default search, so that no oscillator or image falls inside it
@@ -201,7 +201,7 @@ class Radio:
         iio, adi = import_iio()
         self._resolved_uri = self._resolved_uri or resolve_uri(self.uri)
         try:
-            context = iio.Context(self._resolved_uri)
+            context = interruptibly(lambda: iio.Context(self._resolved_uri))
         except OSError as error:
             raise DeviceError(
                 f"No Pluto answers at {self.uri} ({error}). Check the uri and the cable, "

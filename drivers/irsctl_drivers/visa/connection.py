@@ -4,6 +4,7 @@ import contextlib
 import re
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from importlib import import_module
 from typing import TYPE_CHECKING, Literal, TypeVar, get_args
 
@@ -79,7 +80,7 @@ class Connection:
         with self._exchange(query or "opening") as handle:
             if not self._is_socket:
                 with contextlib.suppress(Exception):  # serial ports and some back ends have no device clear
-                    handle.clear()
+                    interruptibly(handle.clear)
             if not query:
                 return {}
             # Opening succeeds on a closed port; only a reply proves anything.
@@ -159,7 +160,7 @@ class Connection:
         # Separate messages, as an instrument may drop what follows a refused command after a ";".
         # On a socket they share a packet, or the second would wait 40 ms for the first's ACK.
         for message in [self._write_end.join(commands)] if self._is_socket else commands:
-            handle.write_raw((message + self._write_end).encode("ascii"))
+            interruptibly(partial(handle.write_raw, (message + self._write_end).encode("ascii")))
 
     def _read_reply(self, handle: "MessageBasedResource", query: str) -> str:
         bytewise = self._seeks_end and query not in self._answered_with_lf

@@ -129,12 +129,13 @@ def test_the_right_channel_of_a_dual_adapter_is_found():
     assert find_again(clone("b", "1-1:1.1", "DUAL"), "b", now, [clone("a", "1-1:1.0", "DUAL")]) == "d"
 
 
-def test_on_windows_neither_dtr_nor_rts_is_raised_to_a_usb_bridge(plugged_in, mocker):
-    plugged_in.append(ftdi("COM3", "OURS", "1-1"))
+@pytest.mark.parametrize(("bridge", "dtr"), [("COM3", False), ("COM4", True)])
+def test_on_windows_rts_is_never_raised_nor_dtr_to_a_usb_bridge(plugged_in, mocker, bridge, dtr):
+    plugged_in.append(ftdi(bridge, "OURS", "1-1"))
     mocker.patch("irsctl_drivers.boards.serial_port.sys", platform="win32")
     lines_on_opening, handle = [], mocker.patch("serial.serial_for_url").return_value
     handle.dtr = handle.rts = True
     handle.open.side_effect = lambda: lines_on_opening.append((handle.dtr, handle.rts))
     with port_at("COM3") as port:
         port.open()
-    assert lines_on_opening == [(False, False)]
+    assert lines_on_opening == [(dtr, False)]
