@@ -13,8 +13,8 @@ from unittest.mock import patch
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.solvers import rayleigh
 from irsctl.channel.fading import complex_normal
+from irsctl.sim.fading_rooms import rayleigh_downlink
 from irsctl.solvers.slot import joint, methods
 from irsctl.solvers.slot.alternating import alternate
 from irsctl.solvers.slot.problem import Design, UnitLink
@@ -58,7 +58,7 @@ def solutions(
     snr_db: float, change: AbstractContextManager[object] | None = None, **options: object
 ) -> list[Solution]:
     with change or nullcontext():
-        links = (rayleigh(ELEMENTS, snr_db, seed) for seed in range(ROOMS))
+        links = (rayleigh_downlink(ELEMENTS, snr_db, seed) for seed in range(ROOMS))
         return [maximise_rate(link, np.random.default_rng([1, n]), **options) for n, link in enumerate(links)]
 
 

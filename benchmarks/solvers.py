@@ -16,14 +16,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.textbook_ao import textbook_ao
-from irsctl.channel.fading import complex_normal
+from irsctl.sim.fading_rooms import rayleigh_downlink
 from irsctl.solvers.batch import solve_each
-from irsctl.solvers.slot.problem import Downlink
 from irsctl.solvers.slot.sum_rate import maximise_rate, unit_link
 from irsctl.solvers.statistics import mean_error
 from irsctl_calibration.io.channel_file import read_channels
-
-ANTENNAS, USERS = 8, 4
 
 # Runs `irsctl solve` twice in whichever checkout is on the path, and times the second run, without imports.
 _TIMED_SOLVE = """
@@ -36,25 +33,17 @@ print(time.process_time() - started)
 """
 
 
-def rayleigh(elements: int, snr_db: float, seed: int) -> Downlink:
-    """Return a link with `snr_db` between antennas through a random pattern, and 10 dB less directly."""
-    rng = np.random.default_rng(seed)
-    G, Hr = complex_normal(rng, (elements, ANTENNAS)), complex_normal(rng, (USERS, elements))
-    Hd = complex_normal(rng, (USERS, ANTENNAS)) * np.sqrt(elements / 10)
-    return Downlink.from_hops(G, Hr, Hd, noise=elements * 10 ** (-snr_db / 10))
-
-
 def speed() -> None:
-    print(f"One start of auto against dense textbook AO and our ao; {ANTENNAS} antennas, {USERS} users")
+    print("One start of auto against dense textbook AO and our ao; 8 antennas, 4 users")
     methods = {
         "auto": lambda link, rng: maximise_rate(link, rng, starts=1).rate,
-        "textbook": lambda link, rng: textbook_ao(unit_link(link, np.ones(USERS, bool), None), rng)[-1],
+        "textbook": lambda link, rng: textbook_ao(unit_link(link, link.weights > 0, None), rng)[-1],
         "ao": lambda link, rng: maximise_rate(link, rng, method="ao").rate,
     }
     for (elements, rooms), snr_db in product(((256, 6), (1024, 2)), (-20, -10, 0, 10)):
         seconds, rates = dict.fromkeys(methods, 0.0), dict.fromkeys(methods, 0.0)
         for seed, (name, method) in product(range(rooms), methods.items()):
-            link, started = rayleigh(elements, snr_db, seed), time.process_time()
+            link, started = rayleigh_downlink(elements, snr_db, seed), time.process_time()
             rates[name] += method(link, np.random.default_rng(seed))
             seconds[name] += time.process_time() - started
         ratios = (
@@ -73,7 +62,7 @@ def speed() -> None:
 def scaling() -> None:
     print("One start of auto: time per iteration, and peak memory")
     for elements in (1250, 2500, 5000, 10_000):
-        links, started = [rayleigh(elements, -10, seed) for seed in range(5)], time.process_time()
+        links, started = [rayleigh_downlink(elements, -10, seed) for seed in range(5)], time.process_time()
         iterations = sum(maximise_rate(link, np.random.default_rng(0), starts=1).iterations for link in links)
         spent = time.process_time() - started
         tracemalloc.start()
@@ -104,14 +93,14 @@ def stages(file: str) -> None:
 
 def release(file: str, older: str) -> None:
     print("irsctl solve in the older checkout and in this one, in turn")
-    for _ in range(3):
+    ratios = []
+    for _ in range(5):
         (old_s, old_nats), (new_s, new_nats) = (
             _timed_solve(file, root) for root in (older, Path(__file__).parents[1])
         )
-        print(
-            f"{old_s:.2f} s for {old_nats:.4f} nats;",
-            f"{new_s:.2f} s for {new_nats:.4f}; ratio {new_s / old_s:.2f}",
-        )
+        ratios.append(new_s / old_s)
+        print(f"{old_s:.2f} s for {old_nats:.4f} nats; {new_s:.2f} s for {new_nats:.4f}", flush=True)
+    print(f"Median ratio {np.median(ratios):.2f}, from {min(ratios):.2f} to {max(ratios):.2f}")
 
 
 def _timed_solve(file: str, checkout: str | Path) -> tuple[float, float]:

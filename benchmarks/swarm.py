@@ -6,6 +6,7 @@ paired over the same rooms, and has its 95% interval.
 
 import sys
 import time
+from dataclasses import replace
 from functools import partialmethod
 from unittest.mock import patch
 
@@ -16,6 +17,7 @@ from irsctl.sim.fading_rooms import multipath_room, scattering_room
 from irsctl.sim.street import fading_street
 from irsctl.solvers.alphabet import Alphabet
 from irsctl.solvers.frame.objective import MeanRate
+from irsctl.solvers.frame.searches import PUBLISHED_SWARM
 from irsctl.solvers.frame.swarm import SwarmSettings
 from irsctl.solvers.frame.two_timescale import plan_frame
 from irsctl.solvers.statistics import mean_error
@@ -25,6 +27,7 @@ from irsctl_units.arrays import Reals
 FIRST_SEED = 1000  # the settings were chosen on seeds below 10
 ABLATIONS = {
     "rsPSO without remembered bests": Variant("rspso", settings=SwarmSettings(remember=False)),
+    "as published, no surrogate": Variant("rspso", False, replace(PUBLISHED_SWARM, decay=0)),
     "rsPSO among phases, random start": Variant("rspso", beamspace=False),
     "the same, clipped": Variant("rspso", beamspace=False, settings=SwarmSettings(wrap=False)),
     "gradient from a random start": Variant("sgd", beamspace=False),

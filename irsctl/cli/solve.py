@@ -118,13 +118,14 @@ def solve(
 
 
 def _channels(file: Path, use: list[str], axes: str | None) -> Channels:
-    from irsctl.sim.street import example_channels
     from irsctl_calibration.io.channel_file import read_channels
 
     if str(file) != _EXAMPLE or file.is_file():
         return read_channels(file, use, axes)
     if use or axes:
         raise ValueError("--use and --axes describe a file of your own. Leave them out with the example.")
+    from irsctl.sim.street import example_channels
+
     return example_channels()
 
 
@@ -148,11 +149,12 @@ def _shown(data: dict[str, Any], fading: bool) -> list[str]:
     from irsctl_units.wording import with_error
 
     rate = with_error(data["mean_rate"], data["mean_rate_error"], "bit/s/Hz", digits=4)
+    unpolished = data["method_rate"] == data["mean_rate"]
     name = data["method"] + " as published" * data["as_published"]
     return [
         f"Mean {'rate' if fading else 'weighted sum-rate'}: {rate} ({data['mean_rate_nats']:.4f} nats)",
         f"At the start {data['start_rate']:.4f}, after {name} {data['method_rate']:.4f}, "
-        + ("with no polish" if data["method_rate"] == data["mean_rate"] else "then polished"),
+        + ("with no polish" if unpolished else f"after the polish {data['mean_rate']:.4f}"),
         "{method}, {time_s:.1f} s; R={realisations}, K={users}, Nt={antennas}, N={elements}".format_map(data),
         "The rates are computed for these channels, not measured."
         + " The error is a 95% interval." * (data["mean_rate_error"] is not None),

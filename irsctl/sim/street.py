@@ -18,8 +18,6 @@ from irsctl_calibration.io.channel_file import Channels, channels_from
 from irsctl_units.arrays import Complexes
 from irsctl_units.decibels import db_to_amplitude, db_to_power
 
-RATE_LABEL = "Sum-rate (bit/s/Hz)"
-
 _POWER_DBM, _NOISE_DBM = 30.0, -85.0
 _ANTENNA_GAIN_DB, _ELEMENT_GAIN_DB = 10.0, 5.0
 _BLOCKAGE_DB, _FADING_BLOCKAGE_DB = 50.0, 30.0

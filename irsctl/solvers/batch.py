@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from irsctl.solvers.frame.two_timescale import FRAME_METHODS, solve_two_timescale
-from irsctl.solvers.slot.methods import METHODS
+from irsctl.solvers.slot.methods import BASELINES, METHODS
 from irsctl.solvers.slot.sum_rate import solve
 from irsctl.solvers.solution import ITERATION_LIMIT, Solution
 from irsctl.solvers.statistics import mean_error
@@ -22,6 +22,7 @@ _AS_PUBLISHED_NOTES = {
     "ao": "The published AO solves an SDP in each step, and is --method sdp. ao takes closed-form steps.",
     "auto": _OUR_METHOD,
     "sgd": _OUR_METHOD,
+    **dict.fromkeys((*BASELINES, "aligned"), "{method} is a baseline, which --as-published does not change."),
 }
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from irsctl.channel.fading import complex_normal
-from irsctl.sim.street import RATE_LABEL, street
+from irsctl.sim.street import street
 from irsctl.solvers.discrete import best_pattern
 from irsctl.solvers.slot.sum_rate import maximise_rate, precode
-from irsctl.studies.study import Outcome, Panel, Point, Study
+from irsctl.studies.study import RATE_LABEL, Outcome, Panel, Point, Study
 from irsctl_calibration.cells.cell import ideal_reflection
 from irsctl_calibration.cells.examples import EXAMPLES
 from irsctl_units.arrays import Complexes

@@ -4,14 +4,14 @@ from importlib.util import find_spec
 
 import numpy as np
 
-from irsctl.sim.street import RATE_LABEL, street
+from irsctl.sim.street import street
 from irsctl.solvers.slot.sum_rate import maximise_rate
-from irsctl.studies.study import Outcome, Panel, Study
+from irsctl.studies.study import RATE_LABEL, Outcome, Panel, Study
 
 SOLVERS = ("auto", "ao", "ucmo", "sdp") if find_spec("cvxpy") else ("auto", "ao", "ucmo")
 SDP_NOTE = "" if "sdp" in SOLVERS else 'The sdp curve is left out. For it, run: pip install "irsctl[sdp]"'
 
-_METHODS = Panel("Continuous phases", "Elements", RATE_LABEL, log_x=True)
+_METHODS = Panel("Continuous phases, before any polish", "Elements", RATE_LABEL, log_x=True)
 _BITS = Panel("Discrete phases", "Elements", RATE_LABEL, log_x=True)
 _BASELINE = "zf-random"
 
@@ -23,7 +23,7 @@ def trial(seed: np.random.SeedSequence) -> Outcome:
         link = street(seed, elements=elements)
         for method in (*SOLVERS, _BASELINE):
             solution = maximise_rate(link, np.random.default_rng(solver_seed), method=method, starts=3)
-            rates[_METHODS.title, method, elements] = solution.rate
+            rates[_METHODS.title, method, elements] = solution.method_rate
         for method in ("auto", _BASELINE):
             rates[_BITS.title, method, elements] = rates[_METHODS.title, method, elements]
         for bits in (3, 2, 1):

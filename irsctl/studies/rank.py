@@ -3,9 +3,9 @@
 import numpy as np
 
 from irsctl.channel.cascade import channel_eigenvalues
-from irsctl.sim.street import RATE_LABEL, street
+from irsctl.sim.street import street
 from irsctl.solvers.slot.sum_rate import maximise_rate
-from irsctl.studies.study import Outcome, Panel, Study
+from irsctl.studies.study import RATE_LABEL, Outcome, Panel, Study
 from irsctl_units.decibels import db_to_power, power_to_db
 
 _FLOOR_DB = -100

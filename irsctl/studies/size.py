@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from irsctl.sim.street import RATE_LABEL, street
+from irsctl.sim.street import street
 from irsctl.solvers.slot.sum_rate import maximise_rate
-from irsctl.studies.study import Outcome, Panel, Study
+from irsctl.studies.study import RATE_LABEL, Outcome, Panel, Study
 
 _ANTENNAS = Panel("128 elements", "Transmit antennas", RATE_LABEL, log_x=True)
 _ELEMENTS = Panel("32 antennas", "Elements", RATE_LABEL, log_x=True)

@@ -23,6 +23,7 @@ from irsctl_units.wording import with_error
 
 Point = tuple[str, str, float]  # a panel's title, a curve's label, and x
 Outcome = Mapping[Point, float]
+RATE_LABEL = "Sum-rate (bit/s/Hz)"
 
 
 @dataclass(frozen=True)

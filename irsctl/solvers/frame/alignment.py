@@ -4,7 +4,6 @@
 """
 
 import numpy as np
-from scipy.optimize import minimize
 
 from irsctl_units.arrays import Complexes, Reals
 
@@ -27,6 +26,7 @@ def aligned_phases(direct: Complexes, cascaded: Complexes) -> Reals:
 
 def multiplexing_phases(direct: Complexes, cascaded: Complexes, start: Reals, streams: int) -> Reals:
     """Return the (N,) phases near `start` that maximise the rate of `streams` of equal power, by L-BFGS."""
+    from scipy.optimize import minimize  # slow to import, and `irsctl solve` mostly does without it
 
     def loss(phases: Reals) -> tuple[float, Reals]:
         reflection = np.exp(1j * phases)

@@ -190,7 +190,7 @@ def _plan(
     # The start is ranked again only to report its rate, so that work is not counted.
     start = replace(search, objective=replace(objective)).best_start()
     candidates = np.vstack([iterate.candidates, start])
-    chosen = 0 if as_published else _clear_winner(objective.rates(candidates, evidence.validation))
+    chosen = 0 if as_published else int(objective.rates(candidates, evidence.validation).mean(1).argmax())
     fallback = f"{method} ended below its best start, so that start is the result."
     return replace(
         _tested(candidates[[-1, 0, chosen]], objective, evidence.test),
@@ -199,12 +199,6 @@ def _plan(
         stopped=ITERATION_LIMIT,
         fallbacks=(fallback,) * (chosen == len(candidates) - 1),
     )
-
-
-def _clear_winner(rates: Reals) -> int:
-    """Return the row of (C, B) rates that beats the first by most beyond two standard errors, or 0."""
-    gains = rates - rates[0]
-    return int(np.argmax(gains.mean(axis=1) - 2 * gains.std(axis=1) / np.sqrt(rates.shape[1])))
 
 
 def _tested(stages: Reals, objective: MeanRate, test: Iterable[Samples]) -> Solution:

@@ -5,7 +5,6 @@ into a lower bound that touches it, and that is quadratic in the precoder and in
 """
 
 import numpy as np
-from scipy.optimize import brentq
 
 from irsctl.solvers.slot.problem import Design, UnitLink, sinr_of
 from irsctl.solvers.slot.reflection_steps import Quadratic, ReflectionStep
@@ -25,6 +24,8 @@ def _auxiliaries(received: Complexes, weights: Reals) -> tuple[Reals, Complexes]
 
 def precoder_step(channel: Complexes, precoder: Complexes, weights: Reals) -> Complexes:
     """Return the (Nt, K) unit-norm precoder that maximises the bound, by a Lagrange multiplier."""
+    from scipy.optimize import brentq  # slow to import, and the default method does without it
+
     root_weights, auxiliary = _auxiliaries(channel @ precoder, weights)
     left, singular, right = np.linalg.svd(auxiliary.conj()[:, None] * channel, full_matrices=False)
     kept = singular > 1e-14 * singular[0]

@@ -101,7 +101,7 @@ def baseline(
 
 
 def _continued(link: UnitLink, design: Design) -> Design:
-    """Return `design` polished by closed-form steps, which go on where a loose SDP relaxation stalls."""
+    """Return `design` polished by closed-form steps, which go on where the SDP failed or stalled."""
     further = alternate(link, design.reflection, design.precoder, majorised_step)
     return replace(further, history=design.history + further.history[1:])
 

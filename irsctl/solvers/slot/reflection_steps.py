@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from types import ModuleType
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -21,14 +22,20 @@ if TYPE_CHECKING:
 MAX_SDP_ELEMENTS = 1024
 MAX_SDP_TERMS = 2**15  # elements x users^2
 SDP_FAILED = "The SDP solver failed, so some sdp steps left the pattern as it was."
-SDP_NOT_TIGHT = (
-    "The SDP's solution lay inside the unit circle and lost by being projected, so some sdp steps left "
-    "the pattern as it was."
+SDP_SOLVER_MISSING = (
+    "The SDP solver Clarabel is not installed, so every sdp step left the pattern as it was. "
+    "Run: pip install clarabel"
 )
-_LARGEST_FULL_SDP = 16  # elements; above it the factored form of the same program is much faster
+SDP_NOT_TIGHT = (
+    "The SDP's solution lay inside the unit circle and lost by being projected, so some sdp steps solved "
+    "it again with a proximal term."
+)
+_LARGEST_FULL_SDP = 8  # elements; above it the factored form of the same program is much faster
 _INNER_STEPS = 20  # more solve one quadratic better, which is wasted once the precoder changes
 _GRADIENT_STEPS = 100  # the same for plain gradient steps, which achieve less each
-_INSIDE = 0.99  # a smaller modulus is not the solver's rounding
+# In units of the mean |b|, tried in turn. A larger one makes the relaxation tighter, and the step shorter.
+_PROXIMAL_WEIGHTS = (0.0, 0.03, 1.0)
+_INSIDE = 0.999  # a smaller modulus is not the solver's rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,9 +129,13 @@ def check_sdp_size(users: int, elements: int) -> None:
         )
 
 
+def _cvxpy() -> ModuleType:
+    return require("cvxpy", "sdp", "the sdp method")
+
+
 def full_dual(quadratic: Quadratic) -> Reals | None:
     """Return the (N,) multipliers of |x_n| <= 1 from the dual SDP, or None if its solver fails."""
-    cp = require("cvxpy", "sdp", "the sdp method")
+    cp = _cvxpy()
     factor, linear = quadratic.factor, quadratic.linear[:, None]
     multipliers, bound = cp.Variable(len(linear), nonneg=True), cp.Variable((1, 1))
     schur = cp.bmat([[factor @ factor.conj().T + cp.diag(multipliers), linear], [linear.conj().T, bound]])
@@ -138,7 +149,7 @@ def factored_dual(quadratic: Quadratic) -> Reals | None:
     b^H (F F^H + diag(z))^-1 b is the least |u|^2 + sum |b - F u|_n^2 / z_n over u. That leaves a 2 x 2
     block for each element, whose best z_n is |b - F u|_n.
     """
-    cp = require("cvxpy", "sdp", "the sdp method")
+    cp = _cvxpy()
     factor, linear = quadratic.factor, quadratic.linear
     mix = cp.Variable(2 * factor.shape[1])  # u, real parts first
     real = linear.real - np.hstack([factor.real, -factor.imag]) @ mix
@@ -149,12 +160,12 @@ def factored_dual(quadratic: Quadratic) -> Reals | None:
 
 
 def _solve(program: "cvxpy.Problem") -> bool:
-    cp = require("cvxpy", "sdp", "the sdp method")
+    cp = _cvxpy()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # an inaccurate answer is only a candidate, and is checked
         try:
             program.solve(solver=cp.CLARABEL)
-        except cp.SolverError:
+        except (cp.SolverError, ArithmeticError, ValueError):  # the last for data that overflowed
             return False
     return program.status in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE)
 
@@ -172,23 +183,27 @@ def relaxed_optimum(quadratic: Quadratic, multipliers: Reals) -> Complexes:
 class SdpStep:
     """A reflection step: the optimum over |x_n| <= 1, from its dual SDP, projected on the unit circles.
 
-    Where a multiplier is zero that optimum lies inside the circle, and its projection can be poor. The
-    step then keeps the present point, as it does if the solver fails, and says so in `fallbacks`.
+    Where a multiplier is zero that optimum lies inside the circle, and its projection can be worse than the
+    present point x0. The SDP is then solved again with the proximal term -w |x - x0|^2. On the circles that
+    is linear in x, and it draws the optimum out to them. Such steps, and failures, are named in `fallbacks`.
     """
 
     fallbacks: set[str] = field(default_factory=set)
 
     def __call__(self, quadratic: Quadratic, reflection: Complexes) -> Complexes:
         scaled = quadratic.normalised()
-        multipliers = (full_dual if len(reflection) <= _LARGEST_FULL_SDP else factored_dual)(scaled)
-        if multipliers is None:
-            self.fallbacks.add(SDP_FAILED)
-            return reflection
-        relaxed = relaxed_optimum(scaled, multipliers)
-        if scaled.value(projected := _on_circle(relaxed)) >= scaled.value(reflection):
-            return projected
-        if np.abs(relaxed[scaled.linear != 0]).min(initial=1) < _INSIDE:
-            self.fallbacks.add(SDP_NOT_TIGHT)
+        for weight in _PROXIMAL_WEIGHTS:
+            program = Quadratic(scaled.factor, scaled.linear + weight * reflection)
+            multipliers = (full_dual if len(reflection) <= _LARGEST_FULL_SDP else factored_dual)(program)
+            if multipliers is None:
+                installed = "CLARABEL" in _cvxpy().installed_solvers()
+                self.fallbacks.add(SDP_FAILED if installed else SDP_SOLVER_MISSING)
+                break
+            relaxed = relaxed_optimum(program, multipliers)
+            if scaled.value(projected := _on_circle(relaxed)) >= scaled.value(reflection):
+                return projected
+            if np.abs(relaxed[program.linear != 0]).min(initial=1) < _INSIDE:
+                self.fallbacks.add(SDP_NOT_TIGHT)
         return reflection
 
 
