@@ -5,9 +5,10 @@ import numpy as np
 import pytest
 
 import irsctl
+from irsctl.solvers.slot import alternating
 from irsctl.solvers.slot.methods import BASELINES, METHODS
 from irsctl.solvers.slot.problem import Downlink
-from irsctl.solvers.slot.reflection_steps import SDP_FAILED, SDP_NOT_TIGHT
+from irsctl.solvers.slot.reflection_steps import SDP_FAILED, SDP_NOT_TIGHT, SDP_SOLVER_MISSING
 from irsctl.solvers.slot.sum_rate import precode
 from tests.solvers.slot.links import hops
 
@@ -79,9 +80,22 @@ def test_a_failing_sdp_is_named_and_gets_no_credit_for_the_polish(mocker, as_pub
     assert (found.rate > found.method_rate) != as_published
 
 
-def test_a_loose_relaxation_is_named():
-    found = [irsctl.solve(*hops(seed=seed), noise=1e-4, method="sdp") for seed in range(3)]
-    assert any(SDP_NOT_TIGHT in each.fallbacks and each.rate > each.method_rate for each in found)
+def test_a_missing_sdp_solver_is_named(mocker):
+    mocker.patch("cvxpy.CLARABEL", "ABSENT")
+    mocker.patch("cvxpy.installed_solvers", return_value=["SCS"])
+    found = irsctl.solve(*hops(users=1), noise=30, method="sdp", as_published=True)
+    assert found.fallbacks == (SDP_SOLVER_MISSING,)
+
+
+def test_a_loose_relaxation_is_named_and_the_sdp_still_climbs_like_the_closed_form_steps(monkeypatch):
+    monkeypatch.setattr(alternating, "_MAX_ITERATIONS", 8)
+    sdp, ao = (
+        [irsctl.solve(*hops(seed=seed), noise=0.1, method=method, as_published=True) for seed in range(5)]
+        for method in ("sdp", "ao")
+    )
+    assert any(SDP_NOT_TIGHT in each.fallbacks for each in sdp)
+    sdp_gain, ao_gain = (np.median([each.rate - each.start_rate for each in found]) for found in (sdp, ao))
+    assert sdp_gain > 0.6 * ao_gain > 0
 
 
 @pytest.mark.parametrize("method", ["auto", "ao"])
