@@ -55,3 +55,10 @@ def test_the_errors_hold_the_truth():
         held += [abs(getattr(lobe, key) - truth) <= getattr(errors, key) for key, truth in truths.items()]
         assert errors.width < 0.8
     assert np.mean(held) > 0.85
+
+
+def test_with_a_fine_step_noise_does_not_pick_the_peak():
+    rng, angles = np.random.default_rng(0), np.arange(-10, 10, 0.1)
+    lobes = [main_lobe(angles, in_db(array_factor(angles)) + rng.normal(0, 0.1, 200)) for _ in range(20)]
+    assert np.std([lobe.peak_at for lobe in lobes]) < 0.1
+    assert abs(np.mean([lobe.peak_db for lobe in lobes])) < 0.05
