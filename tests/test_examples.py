@@ -4,6 +4,7 @@ import re
 import runpy
 import shlex
 import shutil
+from pathlib import Path
 
 import pytest
 from typer.main import get_command
@@ -45,8 +46,14 @@ def test_the_readmes_commands_work(cli):
 
 def test_links_between_pages_lead_somewhere():
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]:
-        for target in re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+        for target, anchor in re.findall(
+            r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8")
+        ):
+            linked = page.parent / target if target else page
+            assert linked.exists(), f"{page.name}: {target}"
+            headings = re.findall(r"^#+ (.*)", linked.read_text(encoding="utf-8"), re.M) if anchor else []
+            anchors = {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+            assert not anchor or anchor in anchors, f"{page.name}: {target}#{anchor}"
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
@@ -65,3 +72,21 @@ def test_the_two_surface_bench_serves_both_users(cli):
     shutil.copy(ROOT / "examples" / "benches" / "two-surfaces.toml", "bench.toml")
     users = cli("beam", "--target", "alice", "--target", "bob", "--json").json["users"]
     assert min(user["sinr_db"] for user in users.values()) > 15
+
+
+def test_the_turntable_benchs_own_commands_work(cli):
+    text = Path(shutil.copy(ROOT / "examples" / "benches" / "turntable.toml", ".")).read_text(
+        encoding="utf-8"
+    )
+    for line in re.findall(r"^# +(irsctl .*)", text, re.M):
+        run_line(cli, line)
+    assert "Radiation pattern: horn" in Path("0001-scan.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/compare.md"])
+def test_the_python_on_a_page_runs(cli, page):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    Path("mine.py").write_text(re.findall(r"```python\n(.*?)```", text, re.S)[0])
+    if "search" in runpy.run_path("mine.py"):
+        run_line(cli, "irsctl compare --target user2 --method mine.py:search --repeats 2 --budget 8")
+    assert cli("runs", "--json").json["runs"][0]["status"] == "finished"
