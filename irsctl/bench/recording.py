@@ -133,7 +133,7 @@ def _timing(devices: Devices, known: Calibration | None) -> Timing:
 
 @contextmanager
 def _ending(recorder: Recorder, controls: Controls) -> Iterator[None]:
-    """Write the end line, with the status that the block's outcome gives."""
+    """Write the end line. An interrupt that comes after the result leaves the run finished."""
 
     def end(status: Status, message: str = "") -> None:
         with uninterrupted():
@@ -143,7 +143,8 @@ def _ending(recorder: Recorder, controls: Controls) -> Iterator[None]:
     try:
         yield
     except BaseException as error:
-        status: Status = "failed" if isinstance(error, Exception) else "aborted"
+        interrupted: Status = "finished" if recorder.has_result else "aborted"
+        status = "failed" if isinstance(error, Exception) else interrupted
         if controls.stop_reason and controls.stop_reason not in getattr(error, "__notes__", ()):
             error.add_note(controls.stop_reason)
         with suppress(OSError):  # on a full disk, the first error is the one to show

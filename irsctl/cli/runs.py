@@ -27,4 +27,6 @@ def runs(bench: RunsOfBench = None) -> Output:
         for run in found
     ]
     listing = table(["run", "started", "status", "users", "readings", "gain"], rows)
+    for column in (listing.columns[0], listing.columns[-1]):  # the name, which is typed again, and the gain
+        column.no_wrap = True
     return Output({"runs": found}, [listing if found else f"There is no run in {store_folder()} yet."])

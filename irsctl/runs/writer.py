@@ -5,7 +5,7 @@ import time
 from dataclasses import replace
 from pathlib import Path
 
-from irsctl.runs.entries import Entry, Measured, encode
+from irsctl.runs.entries import Entry, Measured, Result, encode
 from irsctl.runs.reader import RECORD
 
 _SYNC_EVERY_S = 1.0
@@ -19,6 +19,7 @@ class Recorder:
 
     def __init__(self, folder: Path, elapsed_s: float = 0.0) -> None:
         self.folder = folder
+        self.has_result = False
         self._file = (folder / RECORD).open("a+b", buffering=0)
         self._zero = time.perf_counter() - elapsed_s
         self._synced = time.perf_counter()
@@ -44,6 +45,7 @@ class Recorder:
             while pending:
                 pending = pending[self._file.write(pending) :]
             self._torn, self._cycle = False, cycle
+            self.has_result |= isinstance(entry, Result)
             if time.perf_counter() - self._synced > _SYNC_EVERY_S:
                 self.sync()
         except OSError as error:

@@ -9,7 +9,10 @@ from pathlib import Path
 import pytest
 
 import irsctl
+from irsctl.bench.devices import connected
 from irsctl.bench.locks import holding
+from irsctl.bench.recording import RunCallbacks, new_recording, start_line
+from irsctl.config.file import load_bench
 from irsctl.runs.store import load_run, run_folders
 from irsctl_drivers.emulators.faults import Faults
 from tests.bench.benches import IRSCTL, bench_file, edit, emulated
@@ -18,8 +21,9 @@ QUICK = {"settle_s": 0}
 
 
 def start_long_run():
-    process = subprocess.Popen([*IRSCTL, "track", "--target", "user1"], stderr=subprocess.PIPE, text=True)
-    while not (run_folders() and len(load_run().readings) > 5):
+    command = [*IRSCTL, "scan", "--frequencies", "3e9:4e9:1e4"]
+    process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
+    while not (run_folders() and load_run().readings):
         assert process.poll() is None, process.stderr.read()
         time.sleep(0.05)
     return process
@@ -30,7 +34,7 @@ def test_a_signal_ends_the_run_cleanly_and_until_then_a_second_irsctl_is_refused
     with emulated(bench_file(surface=QUICK), transmitter="pluto") as emulation, start_long_run() as process:
         refused = cli("measure")
         assert refused.code == 1
-        assert f"in use by `irsctl track` (process {process.pid})" in refused.err
+        assert f"in use by `irsctl scan` (process {process.pid})" in refused.err
         assert emulation.room.amplitudes.any()
         process.send_signal(number)
         assert process.wait(30) == 130
@@ -133,7 +137,7 @@ def test_safe_stops_a_live_run_of_its_own_bench_only(cli, emulators):
             assert cli("safe", "--bench", bench_file("other.toml"), "--json").json["stopped"] == []
             found = cli("safe", "--json").json
             assert process.wait(30) == 130
-        assert found["stopped"] == [f"`irsctl track` (process {process.pid})"]
+        assert found["stopped"] == [f"`irsctl scan` (process {process.pid})"]
         assert "`irsctl safe` stopped" in load_run().end.error
         if emulators:
             assert not emulation.room.amplitudes.any()
@@ -157,3 +161,12 @@ def test_safe_says_so_when_the_holder_does_not_let_go(cli, mocker):
         with holding(emulation.emulators["surfaces.panel"].port, "beam"):
             ran = cli("safe")
         assert (ran.code, "transmitter: off" in ran.out, "did not stop" in ran.err) == (1, True, True)
+
+
+def test_a_run_that_is_stopped_after_its_result_has_finished():
+    with connected(load_bench(bench_file()), "track") as devices:
+        start = start_line(devices, "track", {})
+        with pytest.raises(KeyboardInterrupt), new_recording(devices, start, RunCallbacks()) as recording:
+            recording.conclude({})
+            raise KeyboardInterrupt
+    assert load_run().status == "finished"
