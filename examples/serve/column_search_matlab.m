@@ -27,6 +27,7 @@ clear ask bench  % closes the connection, which switches the carrier off
 function reply = ask_bench(bench, line)
     writeline(bench, line);
     reply = strtrim(char(readline(bench)));
+    if isempty(reply), error('No reply to "%s". SYST:ERR? says why.', line); end
 end
 
 function text = to_hex(states)

@@ -5,8 +5,15 @@ pkg load instrument-control
 
 % Octave wants a script's functions before their use, and MATLAB after it.
 function reply = ask_bench(bench, line)
+    % Byte by byte: this package's readline waits for 100 bytes, and so for the whole timeout.
     writeline(bench, line);
-    reply = strtrim(char(readline(bench)));
+    reply = '';
+    while ~any(reply == newline)
+        byte = read(bench, 1);
+        if isempty(byte), error('No reply to "%s". SYST:ERR? says why.', line); end
+        reply(end + 1) = char(byte);
+    end
+    reply = strtrim(reply);
 end
 
 function text = to_hex(states)
