@@ -138,7 +138,7 @@ def _group_notes(groups: Groups) -> list[str]:
             f"Only {groups.count} {kind} could be told apart, as the elements of each always switched "
             "together. The pattern keeps them together; log patterns that split them to gain more."
         )
-    if still := int((~groups.moving).sum()):
+    if still := int((~groups.switching).sum()):
         notes.append(f"{still:,} elements never changed in the log, and keep their state.")
     return notes
 

@@ -5,16 +5,16 @@ from pathlib import Path
 from irsctl.runs.export import run_arrays
 from irsctl.runs.reader import RECORD
 from irsctl.runs.store import load_run
-from irsctl_calibration.io.array_files import ARRAY_SUFFIXES, load_arrays
+from irsctl_calibration.io.array_files import is_array_file, load_arrays
 from irsctl_calibration.logs.arrays import log_from_arrays
 from irsctl_calibration.logs.log import Log, LogOptions
 from irsctl_calibration.logs.table import read_log_table
 
 
 def read_log(source: str, options: LogOptions) -> Log:
-    """`source` is a file's path, or a run's name, number or folder."""
+    """Return the log at `source`, which is a file's path, or a run's name, number or folder."""
     path = Path(source)
-    if path.suffix.lower() in ARRAY_SUFFIXES:
+    if is_array_file(path):
         return log_from_arrays(load_arrays(path), path, options)
     if path.name != RECORD and (path.is_file() or (path.suffix and not path.is_dir())):
         return read_log_table(path, options)

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d, uniform_filter1d
 
 from irsctl_calibration.cells.cell import (
     Cell,
@@ -126,8 +125,9 @@ def _noisy_points(cell: Cell, measured_hz: Reals) -> Flags:
     if len(measured_hz) >= 4 * _NEIGHBOURS:
         between = reflection[:, 1] * reflection[:, 0].conj()  # the cables' delay cancels
         jumps = np.abs(np.angle(between[1:] * between[:-1].conj())) > _JUMP_RAD
-        share = uniform_filter1d(np.append(jumps, jumps[-1]).astype(float), _NEIGHBOURS)
-        noisy |= maximum_filter1d(share > _NOISY_SHARE, _NEIGHBOURS)
+        window = np.ones(_NEIGHBOURS) / _NEIGHBOURS
+        share = np.convolve(np.append(jumps, jumps[-1]), window, "same")
+        noisy |= np.convolve(share > _NOISY_SHARE, window, "same") > 0
     # Gain throughout is an active cell or a wrong unit, of which `notes` tells.
     return noisy if has_gain[~noisy].all() else noisy | has_gain
 

@@ -39,7 +39,7 @@ def read_json_table(path: Path, is_main: Callable[[Heading], bool]) -> Table:
             f"{path} is past the limit of {MAX_ROWS:,} records or {MAX_JSON_CELLS:,} cells. Split it."
         )
     rows = [[record.get(key, "") for key in keys] for record in records]
-    return Table(path, tuple(map(Heading.parse, keys)), 1, rows, list(range(1, len(rows) + 1)), "", "entry")
+    return Table(path, tuple(map(Heading.parse, keys)), 1, rows, list(range(1, len(rows) + 1)), "", "record")
 
 
 def _parse(path: Path) -> Any:

@@ -189,9 +189,14 @@ def _layout(lines: list[str], path: Path) -> tuple[int | None, int, str]:
         if 2 * len(data) >= len(sample) > 0:
             width = Counter(data.values()).most_common(1)[0][0]
             first = next(index for index, cells in data.items() if cells == width)
-            above = next((n for n in reversed(range(first)) if not _is_blank(lines[n])), None)
-            is_header = above is not None and len(split_headings(lines[above], separator)) == width
-            return (above if is_header else None), first, separator
+            # Rows with empty cells at the end may stand between the header and the first whole row.
+            short = {n for n, row in rows.items() if len(row) < width and any(map(is_number, row))}
+            above = next(
+                (n for n in reversed(range(first)) if not _is_blank(lines[n]) and n not in short), None
+            )
+            if above is not None and len(split_headings(lines[above], separator)) == width:
+                return above, above + 1, separator
+            return None, first, separator
     raise ValueError(
         f"{path} holds no table of numbers. Give a header and rows, separated by , or ; or tabs."
     )

@@ -1,16 +1,20 @@
-"""A measurement log from named arrays: a user's .npz or .mat file, or one of our exports."""
+"""A measurement log from named arrays: a user's .npz, .mat or HDF5 file, or one of our exports."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from irsctl_calibration.io.array_files import describe_arrays, field_name, find_array
 from irsctl_calibration.io.headings import Heading
-from irsctl_calibration.io.patterns import as_states
 from irsctl_calibration.io.settings import unknown
 from irsctl_calibration.logs.log import (
+    AMPLITUDE,
     EXPORT_FORMAT,
+    EXPORTED_SETTINGS,
+    NOT_COMPARABLE,
     Log,
     LoggedSurface,
     LogOptions,
@@ -18,108 +22,223 @@ from irsctl_calibration.logs.log import (
     check_version,
     choose_user,
     dropped_note,
+    names_phase,
+    phases_in_radians,
     power_candidates,
     powers_in_db,
+    stored_unit,
 )
-from irsctl_calibration.logs.patterns import decode_patterns, names_pattern
-from irsctl_units.arrays import States
+from irsctl_calibration.logs.numbered import look_up
+from irsctl_calibration.logs.patterns import names_pattern, pattern_axis, stacked_states, texts
+from irsctl_calibration.logs.setups import ANY, Setting, check_one_setup, conditions, kept_note
+from irsctl_units.arrays import Flags, Reals, States
 
-_Arrays = Mapping[str, NDArray[Any]]
+_Array = NDArray[Any]
+_Arrays = Mapping[str, _Array]
 
 
-def _texts(array: NDArray[Any]) -> list[str]:
-    return [text.rstrip() for text in array.astype(str).ravel().tolist()]  # MATLAB pads with spaces
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """A log's rows before any is dropped."""
+
+    states: States
+    values: Reals
+    unit: str
+    phase_rad: Reals | None
+    columns: _Arrays  # the other arrays with one entry for each row
+    comparable: Flags
+    notes: Sequence[str] = ()
 
 
-def _named(arrays: _Arrays, given: str | None, candidates: list[str], flag: str) -> str:
-    if given is not None and given not in arrays:
-        raise unknown("array", given, arrays)
-    if given is None and len(candidates) != 1:
-        raise ValueError(
-            f"it holds {', '.join(candidates or arrays) or 'no arrays'}. Choose one with {flag}."
-        )
-    return given or candidates[0]
+def _setting(name: str, array: _Array) -> Setting:
+    return Setting.of(name, Heading.parse(field_name(name)), texts(array))
+
+
+def _is_vector(array: _Array, length: int) -> bool:
+    return array.size == length and array.squeeze().ndim <= 1 and array.dtype.kind in "biufU"
 
 
 def _declared_surfaces(arrays: _Arrays) -> list[LoggedSurface]:
     shapes, bits = arrays["shapes"].reshape(-1, 2).astype(int), arrays["bits"].ravel().astype(int)
-    described = zip(_texts(arrays["surfaces"]), shapes.tolist(), bits.tolist(), strict=True)
+    described = zip(texts(arrays["surfaces"]), shapes.tolist(), bits.tolist(), strict=True)
     return [LoggedSurface(name, (rows, columns), depth) for name, (rows, columns), depth in described]
 
 
-def _powers(arrays: _Arrays, options: LogOptions, is_export: bool) -> tuple[NDArray[Any], str]:
-    """(rows,) powers as they are stored, and their unit."""
-    if is_export:
-        users = _texts(arrays["users"])
-        user = choose_user(users, options.user)
-        return arrays["power_db"].reshape(-1, len(users))[:, user], _texts(arrays["units"])[user].lower()
-    names = list(arrays)
-    candidates = [names[n] for n in power_candidates([Heading.parse(name) for name in names])]
-    name = _named(arrays, options.power_column or options.user, candidates, "--power-column")
-    values = arrays[name]
-    if values.dtype.kind not in "iuf" or values.squeeze().ndim > 1:
-        raise ValueError(
-            f"'{name}' is {values.dtype.name} of shape {values.shape}. Give one real power a row."
+def _exported_rows(arrays: _Arrays, surfaces: Sequence[LoggedSurface], options: LogOptions) -> _Rows:
+    users = texts(arrays["users"])
+    user = choose_user(users, options.user)
+    values = arrays["power_db"].reshape(-1, len(users))[:, user]
+    phase_rad = np.angle(arrays["field"].reshape(-1, len(users))[:, user]) if "field" in arrays else None
+    columns = {name: array for name, array in arrays.items() if _is_vector(array, len(values))}
+    states, unit = (
+        stacked_states(arrays["states"], surfaces, len(values)),
+        texts(arrays["units"])[user].lower(),
+    )
+    return _Rows(states, values, unit, phase_rad, columns, arrays["comparable"].ravel() != 0)
+
+
+def _only(arrays: _Arrays, candidates: Sequence[str], what: str, flag: str) -> str:
+    if len(candidates) == 1:
+        return candidates[0]
+    found = describe_arrays({name: arrays[name] for name in candidates or arrays}) or "no arrays"
+    example = f", as in {flag} {candidates[0]}" if candidates else f" with {flag}"
+    raise ValueError(f"it holds {found}. Choose the {what}{example}.")
+
+
+def _readings_name(arrays: _Arrays, options: LogOptions) -> str:
+    if given := options.power_column or options.user:
+        return find_array(arrays, given)
+    names = [name for name, array in arrays.items() if array.size > 1 and array.dtype.kind in "iufc"]
+    found: list[int] = []
+    for spelled in (map(field_name, names), names):
+        found = found or power_candidates([Heading.parse(name) for name in spelled])
+    candidates = [names[n] for n in found] or [name for name in names if arrays[name].dtype.kind == "c"]
+    return _only(arrays, candidates, "readings", "--power-column")
+
+
+def _patterns_name(arrays: _Arrays, readings: str, surface: LoggedSurface) -> str:
+    """Return the array of patterns; of several, the one whose name is most like that of the readings."""
+
+    def fits(array: _Array) -> bool:
+        counts = arrays[readings].shape
+        if array.dtype.kind in "US":
+            return array.size in counts
+        return array.dtype.kind in "biuf" and any(
+            pattern_axis(array, [surface], n) is not None for n in counts if n > 1
         )
-    return values.ravel(), Heading.parse(name).unit
+
+    others = {name: array for name, array in arrays.items() if name != readings}
+    named = [name for name in others if names_pattern(Heading.parse(name))]
+    found = [name for name in named if fits(others[name])] or [n for n in others if fits(others[n])] or named
+    shared = {name: len({*Heading.parse(name).words} & {*Heading.parse(readings).words}) for name in found}
+    return _only(
+        others, [n for n in found if shared[n] == max(shared.values())], "patterns", "--pattern-column"
+    )
 
 
-def _states(given: NDArray[Any], rows: int, surfaces: tuple[LoggedSurface, ...]) -> States:
-    """(rows, N) states, from hex strings or from numbers with the readings along the first or last axis."""
-    first, size = surfaces[0], sum(surface.size for surface in surfaces)
-    if given.dtype.kind in "US" and given.size == rows and len(surfaces) == 1:
-        decoded = decode_patterns(_texts(given), first)
+def _patterns(
+    arrays: _Arrays, readings: str, surface: LoggedSurface, options: LogOptions
+) -> tuple[States, str | None, Sequence[str]]:
+    """Return the (M, N) patterns, the array that they came from, and notes."""
+    counts = [length for length in arrays[readings].shape if length > 1] or [1]
+    name = None if options.pattern_column is None else find_array(arrays, options.pattern_column)
+    if options.patterns is not None:
+        vectors = [n for n, a in arrays.items() if n != readings and any(_is_vector(a, m) for m in counts)]
+        columns = {each: texts(arrays[each]) for each in ([name] if name else vectors)}
+        decoded, name = look_up(columns, counts[0], surface, options)
         for row, fault in decoded.faults.items():
-            raise ValueError(f"pattern {row + 1}: {fault}")
-        return decoded.states
-    if given.shape not in ((rows, size), (rows, *first.shape)):
-        if given.shape not in ((size, rows), (*first.shape, rows)):
-            raise ValueError(
-                f"the patterns have shape {given.shape}, but there are {rows} powers for {size} elements. "
-                f"Store them as {rows} x {size}, or correct --shape."
-            )
-        given = np.moveaxis(given, -1, 0)
-    parts = np.split(
-        given.reshape(rows, size), np.cumsum([surface.size for surface in surfaces])[:-1], axis=1
+            raise ValueError(f"reading {row + 1}: {fault}")
+        return decoded.states, name, decoded.notes
+    name = name or _patterns_name(arrays, readings, surface)
+    count = next((n for n in counts if pattern_axis(arrays[name], [surface], n) is not None), counts[0])
+    return stacked_states(arrays[name], [surface], count), name, ()
+
+
+def _axis_choice(arrays: _Arrays, number: int, length: int, where: dict[str, str]) -> tuple[Flags, str]:
+    """Return which entries to keep along one more axis of the readings, and that axis's name.
+
+    A vector of the axis's length labels it, such as the frequencies. The condition used leaves `where`.
+    """
+    vectors = [name for name, array in arrays.items() if _is_vector(array, length)]
+    settings = [_setting(name, arrays[name]) for name in vectors]
+    settings.sort(key=lambda setting: not setting.is_frequency)
+    settings.append(_setting(f"axis{number}", np.arange(1, length + 1)))
+    for setting in settings:
+        for typed in where:
+            if typed.lower() in (setting.name.lower(), field_name(setting.name).lower()):
+                return setting.rows(where.pop(typed)), setting.name
+    raise settings[0].mixed(range(len(settings[0].values)))
+
+
+def _users_rows(arrays: _Arrays, surface: LoggedSurface, options: LogOptions, where: dict[str, str]) -> _Rows:
+    name = _readings_name(arrays, options)
+    values, heading = arrays[name], Heading.parse(field_name(name))
+    if values.dtype.kind not in "iufc":
+        raise ValueError(
+            f"{describe_arrays({name: values})} holds no readings. Choose them with --power-column."
+        )
+    states, pattern_name, notes = _patterns(arrays, name, surface, options)
+    if len(states) not in values.shape:
+        raise ValueError(
+            f"there are {len(states):,} patterns, but {describe_arrays({name: values})}. Make them equal."
+        )
+    others = {each: array for each, array in arrays.items() if each not in (name, pattern_name)}
+    unit, phase_rad = stored_unit(heading, heading.unit, options.unit), None
+    phases = [n for n, a in others.items() if a.shape == values.shape and names_phase(Heading.parse(n))]
+    if values.dtype.kind == "c":
+        values, unit, phase_rad = np.abs(values), AMPLITUDE, np.angle(values)
+    elif len(phases) == 1 and others[phases[0]].dtype.kind in "iuf":
+        phase_rad = phases_in_radians(others.pop(phases[0]), Heading.parse(phases[0]).unit)
+    along, kept = values.shape.index(len(states)), [np.ones(length, bool) for length in values.shape]
+    for axis, length in enumerate(values.shape):
+        if axis != along and length > 1:
+            kept[axis], label = _axis_choice(others, axis + 1, length, where)
+            others.pop(label, None)
+    check_log_size("it", int(np.prod([each.sum() for each in kept])), surface.size)
+    index = np.ix_(*kept)
+    rows = np.broadcast_to(index[along], values[index].shape).ravel()
+    return _Rows(
+        states[rows],
+        values[index].ravel(),
+        unit,
+        None if phase_rad is None else phase_rad[index].ravel(),
+        {each: array.ravel()[rows] for each, array in others.items() if _is_vector(array, len(states))},
+        np.ones(len(rows), bool),
+        [*notes, *[f"Not used: {describe_arrays(others)}."] * bool(others)],
     )
-    return np.hstack(
-        [as_states(part, each.bits, "a pattern") for part, each in zip(parts, surfaces, strict=True)]
-    )
+
+
+def _selected(rows: _Rows, where: Mapping[str, str]) -> tuple[Flags, set[str]]:
+    """Return the rows that `--where` keeps, and the columns whose values may be fitted together."""
+    kept, pooled = np.ones(len(rows.values), bool), set()
+    for typed, wanted in where.items():
+        if not rows.columns:
+            raise unknown("array of one value for each reading", typed, ())
+        name = find_array(rows.columns, typed)
+        kept &= _setting(name, rows.columns[name]).rows(wanted)
+        pooled |= {name} if wanted.lower() == ANY else set()
+    return kept, pooled
 
 
 def _read(arrays: _Arrays, options: LogOptions) -> Log:
-    if options.where:
-        raise ValueError("--where selects rows of a text table. Leave it out, or use a CSV file.")
-    is_export = "format" in arrays and _texts(arrays["format"]) == [EXPORT_FORMAT]
+    is_export = "format" in arrays and texts(arrays["format"]) == [EXPORT_FORMAT]
     if is_export:
         check_version("it", arrays["format_version"].item())
     surfaces = options.surfaces("it", _declared_surfaces(arrays) if is_export else [])
-    values, stored_unit = _powers(arrays, options, is_export)
-    check_log_size("it", len(values), sum(surface.size for surface in surfaces))
-    power_db, has_reading, unit = powers_in_db(values.astype(float), [stored_unit], options.unit)
-    comparable = arrays["comparable"].ravel() != 0 if is_export else np.ones(len(values), dtype=bool)
-    kept = has_reading & comparable
+    where = dict(conditions(options.where))
+    rows = (
+        _exported_rows(arrays, surfaces, options)
+        if is_export
+        else _users_rows(arrays, surfaces[0], options, where)
+    )
+    selected, pooled = _selected(rows, where)
+    power_db, has_reading, unit = powers_in_db(rows.values.astype(float), [rows.unit], options.unit)
+    kept = selected & has_reading & rows.comparable
     if not kept.any():
-        raise ValueError("it holds no usable readings. Choose another log.")
-    candidates = ["states"] if is_export else [name for name in arrays if names_pattern(Heading.parse(name))]
-    states = _states(
-        arrays[_named(arrays, options.pattern_column, candidates, "--pattern-column")], len(values), surfaces
+        raise ValueError("it holds no usable readings. Choose another log, or check --where.")
+    names = [n for n in rows.columns if n not in pooled and (not is_export or n in EXPORTED_SETTINGS)]
+    settings = (_setting(name, rows.columns[name].ravel()[kept]) for name in names)
+    varying = check_one_setup(settings, rows.states[kept], power_db[kept], is_export)
+    reasons = {"with no usable power": ~has_reading, NOT_COMPARABLE: has_reading & ~rows.comparable}
+    dropped = [
+        dropped_note(reason, (np.flatnonzero(selected & lost) + 1).tolist(), "reading")
+        for reason, lost in reasons.items()
+        if np.any(selected & lost)
+    ]
+    return Log(
+        surfaces,
+        rows.states[kept],
+        power_db[kept],
+        unit,
+        int(np.sum(selected & ~kept)),
+        (*kept_note(selected, options.where), *dropped, *rows.notes, *varying),
+        is_export and bool(arrays["simulated"].item()),
+        None if rows.phase_rad is None else rows.phase_rad[kept],
     )
-    reasons = {
-        "with no usable power": ~has_reading,
-        "from another room or precoder": has_reading & ~comparable,
-    }
-    notes = tuple(
-        dropped_note(reason, (np.flatnonzero(rows) + 1).tolist(), "reading")
-        for reason, rows in reasons.items()
-        if rows.any()
-    )
-    simulated = is_export and bool(arrays["simulated"].item())
-    return Log(surfaces, states[kept], power_db[kept], unit, int(np.sum(~kept)), notes, simulated)
 
 
 def log_from_arrays(arrays: _Arrays, source: object, options: LogOptions) -> Log:
-    """The log in `arrays`. Errors begin with `source`."""
+    """Return the log in `arrays`. Errors begin with `source`."""
     try:
         return _read(arrays, options)
     except KeyError as error:

@@ -11,13 +11,13 @@ from irsctl_calibration.logs.log import LoggedSurface
 from irsctl_calibration.model.link import LinkModel
 from irsctl_units.arrays import Flags, States
 
-STILL = -1  # the label of an element that never changed
+CONSTANT = -1  # the label of an element that never changed
 
 _Numbers = NDArray[np.intp]
 
 
 def label_equal(rows: States) -> _Numbers:
-    """(M,) a number for each row, shared by equal rows and counted in the order they first appear."""
+    """Return a number for each row, shared by equal rows and counted in the order they first appear."""
     labels: dict[bytes, int] = {}
     return np.array([labels.setdefault(row.tobytes(), len(labels)) for row in rows], dtype=np.intp)
 
@@ -27,46 +27,46 @@ class Groups:
     """A group's state is that of its first element. No group spans two surfaces."""
 
     surfaces: tuple[LoggedSurface, ...]
-    label: _Numbers  # (N,) each element's group, or STILL
+    label: _Numbers  # (N,) each element's group, or CONSTANT
     first_row: States  # (N,)
 
     @classmethod
     def find(cls, states: States, surfaces: Sequence[LoggedSurface]) -> "Groups":
-        """From (M, N) patterns. Two 1-bit elements that are always opposite are in one group too."""
-        label, start = np.full(states.shape[1], STILL, dtype=np.intp), 0
+        """Return the groups in (M, N) patterns. 1-bit elements that are always opposite share one too."""
+        label, start = np.full(states.shape[1], CONSTANT, dtype=np.intp), 0
         for surface in surfaces:
             own = states[:, start : start + surface.size]
-            moving = np.flatnonzero(own.min(axis=0) != own.max(axis=0))
-            histories = np.ascontiguousarray(own.T)[moving]
+            switching = np.flatnonzero(own.min(axis=0) != own.max(axis=0))
+            histories = np.ascontiguousarray(own.T)[switching]
             if surface.bits == 1:
                 histories ^= histories[:, :1].copy()
-            label[start + moving] = label.max() + 1 + label_equal(histories)
+            label[start + switching] = label.max() + 1 + label_equal(histories)
             start += surface.size
         return cls(tuple(surfaces), label, states[0].copy())
 
     @cached_property
-    def moving(self) -> Flags:
-        return self.label != STILL
+    def switching(self) -> Flags:
+        return self.label != CONSTANT
 
     @cached_property
-    def leaders(self) -> _Numbers:
+    def first_elements(self) -> _Numbers:
         """(K,) the first element of each group."""
-        return np.flatnonzero(self.moving)[np.unique(self.label[self.moving], return_index=True)[1]]
+        return np.flatnonzero(self.switching)[np.unique(self.label[self.switching], return_index=True)[1]]
 
     @property
     def count(self) -> int:
-        return len(self.leaders)
+        return len(self.first_elements)
 
     @cached_property
     def sizes(self) -> tuple[int, ...]:
         """Groups on each surface."""
         ends = np.cumsum([0, *(surface.size for surface in self.surfaces)])
-        return tuple(np.diff(np.searchsorted(self.leaders, ends)).tolist())
+        return tuple(np.diff(np.searchsorted(self.first_elements, ends)).tolist())
 
     @property
     def kind(self) -> str:
         """ "element", "column", "row" or "mixed": what each group is, or is a union of."""
-        if self.count == self.moving.sum():
+        if self.count == self.switching.sum():
             return "element"
         if len(self.surfaces) == 1:
             grid = self.label.reshape(self.surfaces[0].shape)
@@ -78,22 +78,26 @@ class Groups:
     @cached_property
     def _opposite(self) -> States:
         """(N,) 1 where an element is always in the other state than its group."""
-        return (self.first_row != self.first_row[self.leaders[self.label]]) * self.moving.astype(np.uint8)
+        return (self.first_row != self.first_row[self.first_elements[self.label]]) * self.switching.astype(
+            np.uint8
+        )
 
     def pattern(self, states: States) -> States:
-        """(N,) pattern for (K,) states of the groups. A still element stays as it was logged."""
-        return np.where(self.moving, states[self.label] ^ self._opposite, self.first_row)
+        """Return the (N,) pattern for (K,) states of the groups. A constant element stays as logged."""
+        return np.where(self.switching, states[self.label] ^ self._opposite, self.first_row)
 
     def covers(self, states: States) -> Flags:
-        """(M,) which of (M, N) patterns keep every group together, and every still element as it was."""
-        expected = np.where(self.moving, states[:, self.leaders[self.label]] ^ self._opposite, self.first_row)
+        """Return which of (M, N) patterns keep the groups together and the constant elements as logged."""
+        expected = np.where(
+            self.switching, states[:, self.first_elements[self.label]] ^ self._opposite, self.first_row
+        )
         return np.all(states == expected, axis=1)
 
-    def shared_out(self, link: LinkModel) -> LinkModel:
-        """A model of the groups as one of the elements: each takes an equal share of its group's gain."""
-        share = self.moving / np.bincount(self.label[self.moving])[self.label]
+    def per_element(self, link: LinkModel) -> LinkModel:
+        """Return a model of the groups as one of the elements, each with an equal share of the gain."""
+        share = self.switching / np.bincount(self.label[self.switching])[self.label]
         gains = link.gains[self.label] * share * (1 - 2.0 * self._opposite)
         sizes = tuple(surface.size for surface in self.surfaces)
         wide = replace(link, gains=gains, sizes=sizes, spread=link.spread[self.label] * np.sqrt(share))
-        shift = link.field(self.first_row[self.leaders]) - wide.field(self.first_row)
+        shift = link.field(self.first_row[self.first_elements]) - wide.field(self.first_row)
         return replace(wide, direct=wide.direct + complex(shift))

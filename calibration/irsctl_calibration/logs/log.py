@@ -9,9 +9,14 @@ from irsctl_calibration.io.headings import Heading, unit_of
 from irsctl_calibration.io.patterns import MAX_BITS, MAX_ELEMENTS
 from irsctl_calibration.io.settings import unknown
 from irsctl_units.arrays import Flags, Reals, States
+from irsctl_units.decibels import amplitude_to_db, power_to_db
+from irsctl_units.wording import counted
 
 EXPORT_FORMAT, EXPORT_VERSION = "irsctl-export", 1
 MAX_LOGGED_STATES = 2**28  # rows times elements
+EXPORTED_SETTINGS = ("tuned_hz", "azimuth_deg")  # the columns of an export that change the channel
+NOT_COMPARABLE = "taken with the carrier off, or in another room or set-up"
+AMPLITUDE = "amplitude"  # the unit of a linear magnitude, such as |S21|
 
 # Each unit's name once in decibels, the decibels to add, and whether it is linear.
 _POWER_UNITS = {
@@ -26,9 +31,11 @@ _POWER_UNITS = {
     "nw": ("dBm", -60.0, True),
     "pw": ("dBm", -90.0, True),
     "linear": ("dB", 0.0, True),
+    AMPLITUDE: ("dB", 0.0, True),
 }
 _POWER_WORDS = {"power", "pwr", "pow", "prx", "rxpower", "rssi", "rsrp", "rss", "leistung"}
-_VAGUE_POWER_WORDS = {"level", "p", "signal", "s21"}
+_AMPLITUDE_WORDS = {"s21", "s12", "mag", "magnitude", "abs", "amplitude"}
+_VAGUE_POWER_WORDS = {"level", "p", "signal", *_AMPLITUDE_WORDS}
 _OTHER_POWER_WORDS = {"tx", "transmit", "transmitted", "noise", "predicted", "std", "supply", "gain", "ref"}
 _LARGEST_DB = 300.0  # instruments write 9.91E37 for "no value"
 
@@ -46,7 +53,7 @@ class LoggedSurface:
             )
 
     def __str__(self) -> str:
-        return f"{self.shape[0]} x {self.shape[1]} elements of {self.bits} bit{'s' * (self.bits != 1)}"
+        return f"{self.shape[0]} x {self.shape[1]} elements of {counted(self.bits, 'bit')}"
 
     @property
     def size(self) -> int:
@@ -65,13 +72,15 @@ class LogOptions:
     power_column: str | None = None
     where: tuple[str, ...] = ()  # such as "Rx Angle=30"
     skip_bad_rows: bool = False
+    patterns: str | None = None  # the file of patterns, for a log that gives their numbers
+    first_number: int | None = None  # of that file's first pattern, if it numbers none
 
     def __post_init__(self) -> None:
-        if self.unit is not None and unit_of(self.unit) not in _POWER_UNITS:
+        if self.unit is not None and _typed_unit(self.unit) not in _POWER_UNITS:
             raise unknown("unit", self.unit, _POWER_UNITS)
 
     def surfaces(self, source: object, declared: Sequence[LoggedSurface]) -> tuple[LoggedSurface, ...]:
-        """The surfaces that the file declares, which the user must not contradict, or else the user's."""
+        """Return the surfaces that the file declares, which the user must not contradict, else the user's."""
         if not declared:
             if self.shape is None:
                 raise ValueError(f"{source} does not give the surface's shape. Add it, as in --shape 16x16.")
@@ -93,6 +102,33 @@ class Log:
     dropped: int = 0
     notes: tuple[str, ...] = ()  # what was dropped or assumed, for the user
     simulated: bool = False
+    phase_rad: Reals | None = None  # (rows,) of each reading, where the log gives it; NaN for a row without
+
+
+def _typed_unit(text: str | None) -> str | None:
+    return AMPLITUDE if (text or "").lower() == AMPLITUDE else unit_of(text or "")
+
+
+def stored_unit(heading: Heading, written: str, typed: str | None) -> str:
+    """Return a column's unit. A linear S21 or magnitude is an amplitude, whose square is the power."""
+    is_amplitude = {*heading.words} & _AMPLITUDE_WORDS and not {*heading.words} & _POWER_WORDS
+    return AMPLITUDE if is_amplitude and (written or _typed_unit(typed)) == "linear" else written
+
+
+def names_phase(heading: Heading) -> bool:
+    """Return whether a heading names a reading's phase, and not the angle of an antenna."""
+    words = {*heading.words}
+    is_angle = heading.unit in ("deg", "rad") or bool(words & {"ang", "angle"})
+    return bool(words & {"phase", "arg"}) or (is_angle and bool(words & {"s21", "s12"}))
+
+
+def phases_in_radians(phases: Reals, unit: str) -> Reals:
+    """Return phases in radians. With no unit, they are degrees if any exceeds a turn in radians."""
+    return (
+        np.radians(phases)
+        if unit == "deg" or (unit != "rad" and np.any(np.abs(phases) > 6.3))
+        else phases * 1.0
+    )
 
 
 def check_log_size(source: object, rows: int, elements: int) -> None:
@@ -109,8 +145,12 @@ def check_version(source: object, version: float) -> None:
 
 
 def power_candidates(headings: Sequence[Heading]) -> list[int]:
-    """The headings most likely to be those of received powers."""
-    usable = {n: heading for n, heading in enumerate(headings) if not {*heading.words} & _OTHER_POWER_WORDS}
+    """Return the headings most likely to be those of received powers."""
+    usable = {
+        n: heading
+        for n, heading in enumerate(headings)
+        if not ({*heading.words} & _OTHER_POWER_WORDS or names_phase(heading))
+    }
     named = [n for n, heading in usable.items() if {*heading.words} & _POWER_WORDS]
     by_unit = [n for n, heading in usable.items() if heading.unit in _POWER_UNITS]
     vague = [n for n, heading in usable.items() if {*heading.words} & _VAGUE_POWER_WORDS]
@@ -121,7 +161,7 @@ def power_candidates(headings: Sequence[Heading]) -> list[int]:
 
 
 def choose_user(names: Sequence[str], user: str | None, flags: str = "--user") -> int:
-    """Index of `user` among `names`; it may be left out only where there is no choice."""
+    """Return the index of `user` among `names`; it may be left out only where there is no choice."""
     if user is None and len(names) > 1:
         raise ValueError(f"there are readings of {', '.join(names[:20])}. Choose one with {flags}.")
     if user is not None and user not in names:
@@ -130,7 +170,7 @@ def choose_user(names: Sequence[str], user: str | None, flags: str = "--user") -
 
 
 def powers_in_db(values: Reals, units: Sequence[str], given_unit: str | None) -> tuple[Reals, Flags, str]:
-    """(rows,) values in decibels, which of them are readings at all, and their unit.
+    """Return the values in decibels, which of them are readings at all, and their unit.
 
     `units` has one entry for each row, or one for all.
     """
@@ -139,18 +179,19 @@ def powers_in_db(values: Reals, units: Sequence[str], given_unit: str | None) ->
     power_db, names = np.full(len(values), np.nan), set()
     for written in set(spelled[is_number]):
         rows = is_number & (spelled == written)
-        unit = written if written in _POWER_UNITS else unit_of(given_unit or "")
+        unit = written if written in _POWER_UNITS else _typed_unit(given_unit)
         # Linear powers are positive, so negative numbers with no unit can only be decibels.
         if unit is None and (written or np.median(values[rows]) >= 0):
             cause = f"'{written}' is no known unit of power" if written else "the powers have no unit"
-            raise ValueError(f"{cause}. Give it with --unit: dBm, dBFS, dB, W, mW or linear.")
+            raise ValueError(f"{cause}. Give it with --unit: dBm, dBFS, dB, W, mW, linear or amplitude.")
         name, offset_db, is_linear = _POWER_UNITS[unit or "db"]
         if is_linear and np.median(values[rows]) < 0:
             raise ValueError(
                 "the powers are negative, but their unit is linear. Correct the heading or --unit."
             )
-        with np.errstate(divide="ignore", invalid="ignore"):
-            power_db[rows] = offset_db + (10 * np.log10(values[rows]) if is_linear else values[rows])
+        with np.errstate(invalid="ignore", over="ignore"):
+            linear_db = amplitude_to_db(values[rows]) if unit == AMPLITUDE else power_to_db(values[rows])
+        power_db[rows] = offset_db + (linear_db if is_linear else values[rows])
         names.add(name)
     named = sorted(names - {"dB"})
     if len(named) > 1:
@@ -159,6 +200,7 @@ def powers_in_db(values: Reals, units: Sequence[str], given_unit: str | None) ->
 
 
 def dropped_note(reason: str, numbers: Sequence[int], counted_in: str = "line") -> str:
-    listed = ", ".join(map(str, numbers[:5])) + (", ..." if len(numbers) > 5 else "")
-    plural = "s" * (len(numbers) > 1)
-    return f"Dropped {len(numbers):,} row{plural} {reason} ({counted_in}{plural} {listed})."
+    first = ", ".join(map(str, numbers[:5])) + (", ..." if len(numbers) > 5 else "")
+    return (
+        f"Dropped {counted(len(numbers), 'row')} {reason} ({counted_in}{'s' * (len(numbers) > 1)} {first})."
+    )

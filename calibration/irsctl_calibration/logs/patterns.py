@@ -24,7 +24,7 @@ from irsctl_calibration.io.tables import Table
 from irsctl_calibration.logs.log import LoggedSurface, check_log_size
 from irsctl_units.arrays import States
 
-_PATTERN_WORDS = {
+PATTERN_WORDS = {
     "pattern",
     "patterns",
     "config",
@@ -46,6 +46,8 @@ _LISTED = re.compile(r"[\s,;\[\]()]|^0b")
 _NUMBERED = re.compile(r"(\D*)(\d{1,6})")
 _SAMPLE_ROWS = 200
 
+NUMBERS_HINT = "If the log numbers its patterns, give their table with --patterns FILE."
+
 
 @dataclass(frozen=True, eq=False)
 class Decoded:
@@ -53,9 +55,18 @@ class Decoded:
     faults: dict[int, str]  # what is wrong, by row
     notes: tuple[str, ...] = ()
 
+    def only(self, rows: NDArray[np.intp]) -> "Decoded":
+        faults = {new: self.faults[old] for new, old in enumerate(rows.tolist()) if old in self.faults}
+        return Decoded(self.states[rows], faults, self.notes)
+
 
 def names_pattern(heading: Heading) -> bool:
-    return bool({*heading.words} & _PATTERN_WORDS) and not {*heading.words} & _LABEL_WORDS
+    return bool({*heading.words} & PATTERN_WORDS) and not {*heading.words} & _LABEL_WORDS
+
+
+def holds_numbers_only(table: Table) -> bool:
+    """Return whether no cell of the first row could be a pattern."""
+    return not any(len(cell) > 15 or (hex_digits(cell) and not cell.isdecimal()) for cell in table.rows[0])
 
 
 def element_columns(headings: Sequence[Heading], size: int | None = None) -> list[int]:

@@ -51,7 +51,7 @@ def fit_log(
     log: Log, rng: np.random.Generator, progress: Callable[[int, int | None], None] | None = None
 ) -> LogFit:
     groups = Groups.find(log.states, log.surfaces)
-    states = log.states if groups.count == log.states.shape[1] else log.states[:, groups.leaders]
+    states = log.states if groups.count == log.states.shape[1] else log.states[:, groups.first_elements]
     patterns = label_equal(states)
     if patterns.max() + 1 < FEWEST_PATTERNS and (not groups.count or patterns.max() + 1 < 2**groups.count):
         raise ValueError(
@@ -69,7 +69,7 @@ def fit_log(
     link = fitters[winner](np.ones(len(states), bool))
     levels = np.repeat([len(cell) for cell in link.cells], link.sizes)
     best = groups.pattern((best_pattern(link.direct, link.terms) % levels).astype(np.uint8))
-    return LogFit(groups.shared_out(link), groups, best, rms(held_out[winner]), len(held_out[winner]))
+    return LogFit(groups.per_element(link), groups, best, rms(held_out[winner]), len(held_out[winner]))
 
 
 def _folds(patterns: np.ndarray, entries: int, rng: np.random.Generator) -> list[Flags]:

@@ -101,7 +101,7 @@ def test_our_codebooks_have_the_same_numbers_in_every_format(name):
         ("0xB2F a\n0x0F b\n0x0FA c", "b.txt", "line 2: the pattern has 2 hex digits"),
         ("0xB2F a\noops\n0x0FA", "b.txt", "line 2"),
         ("a,b\n0xB2F,0x0FA\n0xB2F,0x0FA", "b.csv", "a, b all hold patterns"),
-        ('["0xB2F", "0x0FA", "0xG"]', "b.json", "entry 3"),
+        ('["0xB2F", "0x0FA", "0xG"]', "b.json", "record 3"),
         ('{"a": "0xB2F",', "b.json", "not valid JSON"),
         ("[" * 100_000, "b.json", "nests too deeply"),
         ("[]", "b.json", "no records"),

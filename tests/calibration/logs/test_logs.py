@@ -26,6 +26,7 @@ def text(header="N,pattern,power_dbm", row="{n},0x{hex},{dbm}"):
             "uw": watts * 1e6,
             "mw": watts * 1e3,
             "w": watts,
+            "amplitude": 10 ** (POWER[n] / 20),
             "half": n % 2,
         }
         forms |= {"listed": listed, "bits": listed.replace(" ", ""), "cells": listed.replace(" ", ",")}
@@ -71,6 +72,10 @@ FORMS = {
     "binary digits": text("pattern,power", "{bits},{dbm}"),
     "list of states": text("states,power", "[{listed}],{dbm}"),
     "a column for each element": text("power," + ",".join(f"e{n}" for n in range(48)), "{dbm},{cells}"),
+    "semicolon in a cell": text("aim az ; el,pattern,power [dBm]", "{n} ; 0,0x{hex},{dbm}"),
+    "comma in a cell": text("aim az, el;pattern;power [dBm]", "{n}, 0;0x{hex};{comma}"),
+    "list between commas": text("states,power", "[{cells}],{dbm}"),
+    "linear magnitude": text("pattern,|S21| [linear]", "{hex},{amplitude}"),
     "no leading zeros": text("pattern,power", "{number},{dbm}"),
 }
 
@@ -136,16 +141,18 @@ def test_rows_without_a_reading_are_counted_aloud():
     assert_clean(log, [1, 2, 5, 6, 9, 10, 11])
     assert (log.dropped, log.notes) == (
         6,
-        ("Dropped 6 rows with no usable power (lines 2, 5, 6, 9, 10, ...).",),
+        ("Dropped 6 rows with no usable power (lines 2, 5, 6, 9, 10, ...).", "Column not used: N."),
     )
 
 
-def test_a_log_of_several_set_ups_is_pointed_out_and_can_be_narrowed():
+def test_a_log_of_several_set_ups_is_refused_until_one_is_chosen():
     content = text("pattern;power;Rx Angle", "{hex};{dbm};{half},0")
-    assert '--where "Rx Angle=0,0"' in read(content).notes[0]
+    with pytest.raises(ValueError, match='--where "Rx Angle=0,0"'):
+        read(content)
     log = read(content, where=("rx angle=1",))
     assert_clean(log, slice(1, None, 2))
-    assert not log.notes
+    assert log.notes == ("Kept the 6 of 12 rows with Rx Angle=1.",)
+    assert_clean(read(content, where=("rx angle=any",)))
     assert_clean(read(text("user,pattern,power", "u{half},{hex},{dbm}"), user="u0"), slice(0, None, 2))
 
 
