@@ -4,6 +4,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -23,6 +24,46 @@ def random_log(scene: Scene, rows: int) -> Log:
     states = rng.integers(2**conditions.bits, size=(rows, scene.rig.size), dtype=np.uint8)
     power_db = np.array([scene.observe(Probe(pattern)).power_db[0] for pattern in states])
     return Log((LoggedSurface("panel", conditions.shape, conditions.bits),), states, power_db, "dBm")
+
+
+def greedy_log(scene: Scene, passes: int) -> Log:
+    """Return the log of a search that changes one element at a time, and keeps what reads higher."""
+    rng, conditions, levels = np.random.default_rng(0), scene.conditions, 2**scene.conditions.bits
+    best, best_db, rows, power_db = rng.integers(levels, size=scene.rig.size, dtype=np.uint8), -np.inf, [], []
+    for element in [*range(scene.rig.size)] * passes:
+        rows.append(best.copy())
+        rows[-1][element] = (best[element] + rng.integers(1, levels)) % levels
+        power_db.append(scene.observe(Probe(rows[-1])).power_db[0])
+        if power_db[-1] > best_db:
+            best, best_db = rows[-1], power_db[-1]
+    surface = LoggedSurface("panel", conditions.shape, conditions.bits)
+    return Log((surface,), np.array(rows), np.array(power_db), "dBm")
+
+
+def coverage(rooms: int = 8) -> None:
+    print(f"Of {rooms} rooms: the true power lies in the interval; the pattern is as good as the best row")
+    rich, line_of_sight = partial(Conditions, "rich", (8, 8)), partial(Conditions, shape=(12, 12))
+    logs = {
+        "random, 6 per element": (rich(), partial(random_log, rows=384)),
+        "random, 2 per element": (rich(), partial(random_log, rows=128)),
+        "random, coupled, 5 dB SNR": (rich(coupling=0.3, snr_db=5), partial(random_log, rows=512)),
+        "greedy, 2 bits": (rich(bits=2, snr_db=25), partial(greedy_log, passes=3)),
+        "greedy, strong direct path": (line_of_sight(direct=70, jitter_db=0.1), partial(greedy_log, passes=2)),
+    }
+    for name, (conditions, make_log) in logs.items():
+        results = []
+        for seed in range(rooms):
+            log = make_log(scene := Scene(conditions, seed))
+            offer = fit_log(log, np.random.default_rng(0)).offer
+            true_db, row_db = scene.power_db(np.array([offer.states, log.states[log.power_db.argmax()]]))[:, 0]
+            results.append((abs(true_db - offer.power_db), offer.error_db, true_db - row_db))
+            print("   ", np.round([true_db - offer.power_db, offer.error_db, offer.power_db - log.power_db.max(), true_db - row_db],2), offer.is_logged)
+        missed_db, error_db, gained_db = np.transpose(results)
+        print(
+            f"{name:<27} within {np.sum(missed_db <= error_db)}, as good {np.sum(gained_db > -0.1)}; median "
+            f"miss {np.median(missed_db):.2f} dB, half-width {np.median(error_db):.2f} dB",
+            flush=True,
+        )
 
 
 def accuracy() -> None:
@@ -65,5 +106,5 @@ def scaling() -> None:
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        for part in sys.argv[1:] or ("accuracy", "scaling"):
-            {"accuracy": accuracy, "scaling": scaling}[part]()
+        for part in sys.argv[1:] or ("accuracy", "coverage", "scaling"):
+            {"accuracy": accuracy, "coverage": coverage, "scaling": scaling}[part]()

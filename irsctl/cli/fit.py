@@ -9,19 +9,19 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from irsctl.cli._command import Output
-from irsctl.cli._options import Seed
+from irsctl.cli._options import Seed, Surface
+from irsctl_units.wording import counted, with_error
 
 if TYPE_CHECKING:
     from irsctl.search.adaptive.offline import LogFit
     from irsctl_calibration.logs.groups import Groups
     from irsctl_calibration.logs.log import Log
 
-_POOR_FIT = 0.6  # of the readings' own spread
-
 
 def fit(
     log: Annotated[
-        str, typer.Argument(help="A table of patterns and powers, a .npz or .mat file, or a run.")
+        str,
+        typer.Argument(help="Patterns and readings as CSV, JSON, .npz or .mat; a run; or a SigMF recording."),
     ],
     shape: Annotated[
         str | None, typer.Option(metavar="RxC", help="Rows x columns, unless the log gives them.")
@@ -35,15 +35,33 @@ def fit(
     ] = None,
     user: Annotated[str | None, typer.Option(help="Whose readings, where there are several.")] = None,
     where: Annotated[
-        list[str] | None, typer.Option(metavar="COLUMN=VALUE", help="Keep only these rows; may be repeated.")
+        list[str] | None,
+        typer.Option(metavar="COLUMN=VALUE", help="Keep one set-up, as in freq=3.5GHz; may be repeated."),
     ] = None,
-    unit: Annotated[str | None, typer.Option(help="Of the powers: dBm, dBFS, dB, W, mW or linear.")] = None,
+    unit: Annotated[
+        str | None, typer.Option(help="Of the powers: dBm, dBFS, dB, W, mW, linear or amplitude.")
+    ] = None,
     pattern_column: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="A heading, or a number from 1.")
     ] = None,
     power_column: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="A heading, or a number from 1.")
     ] = None,
+    patterns: Annotated[
+        str | None,
+        typer.Option(metavar="FILE", help="The table of patterns, if the log gives their numbers."),
+    ] = None,
+    first_number: Annotated[
+        int | None, typer.Option(metavar="0|1", help="Of that table's first pattern, if it numbers none.")
+    ] = None,
+    slot: Annotated[
+        float | None, typer.Option(metavar="SECONDS", help="For a SigMF recording of a burst: its slot.")
+    ] = None,
+    bench: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="For a recording: take the surface and its wiring from this bench."),
+    ] = None,
+    surface: Surface = None,
     skip_bad_rows: Annotated[
         bool, typer.Option("--skip-bad-rows", help="Drop rows whose pattern is damaged.")
     ] = False,
@@ -57,17 +75,29 @@ def fit(
     from threadpoolctl import threadpool_limits
 
     from irsctl.cli._console import progress
+    from irsctl.config.outputs import check_outputs
     from irsctl.runs.logs import read_log
+    from irsctl.runs.sigmf_files import is_recording
     from irsctl.search.adaptive.offline import fit_log
     from irsctl_calibration.io.patterns import check_pattern_path, parse_shape, write_pattern
     from irsctl_calibration.logs.log import LogOptions
 
     if out:
         check_pattern_path(out)
+    check_outputs(out, inputs=[log, check, patterns], bench=bench)
     size = None if shape is None else parse_shape(shape)
-    options = LogOptions(
-        size, bits, user, unit, pattern_column, power_column, tuple(where or ()), skip_bad_rows
-    )
+    columns = (pattern_column, power_column, tuple(where or ()))
+    options = LogOptions(size, bits, user, unit, *columns, skip_bad_rows, patterns, first_number)
+    if is_recording(log):
+        from irsctl.cli._recordings import fit_recording
+
+        if options != LogOptions(size, bits, user):
+            raise ValueError(
+                "a recording has no columns or rows. Leave out the options that choose them."
+            )
+        return fit_recording(Path(log), size, bits, slot, user, Path(check) if check else None, out, bench, surface)
+    if (slot, bench, surface) != (None, None, None):
+        raise ValueError("--slot, --bench and --surface describe a SigMF recording. For a log, give --shape.")
     fitted = read_log(log, options)
     first = fitted.surfaces[0]
     if out and len(fitted.surfaces) > 1:
@@ -102,11 +132,12 @@ def _summary(log: Log, found: LogFit, other: Log | None) -> dict[str, Any]:
         check_rms_db, check_rows = rms(errors_db(link, other.states, other.power_db)), len(other.states)
         notes += [f"In the second log: {note}" for note in other.notes]
         if split := int(np.sum(~groups.covers(other.states))):
-            notes.append(f"{split:,} rows of the second log split a group, so their predictions are guesses.")
-    if found.held_out_rms_db > _POOR_FIT * log.power_db.std():
+            notes.append(
+                f"In {counted(split, 'row')} of the second log a group is split, so the model guesses."
+            )
+    if log.phase_rad is not None and not found.used_phase and np.isfinite(log.phase_rad).all():
         notes.append(
-            f"The model predicts little: the readings spread by {log.power_db.std():.1f} dB. Check --shape "
-            f"and --bits and that the room kept still, or log more patterns ({6 * groups.count:,} would do)."
+            "The readings' phases were not used, as the powers alone predicted held-out rows better."
         )
     parts = np.split(found.states, np.cumsum(link.sizes)[:-1])
     grids = {each.name: part.reshape(each.shape) for each, part in zip(log.surfaces, parts, strict=True)}
@@ -116,17 +147,22 @@ def _summary(log: Log, found: LogFit, other: Log | None) -> dict[str, Any]:
         "patterns": patterns,
         "states": grids,
         "bits": {each.name: each.bits for each in log.surfaces},
-        "predicted_db": link.power_db(found.states),
+        "predicted_db": found.offer.power_db,
+        "predicted_error_db": found.offer.error_db,
+        "pattern_from": "log" if found.offer.is_logged else "model",
         "best_logged_db": log.power_db.max(),
+        "best_logged_error_db": found.reading_error_db,
         "unit": log.unit,
         "check_rms_db": check_rms_db,
         "check_rows": check_rows,
+        "check_kind": "log" if other else "stretches" if found.held_out_stretches else "patterns",
+        "used_phase": found.used_phase,
         "rows": len(log.states),
         "dropped": log.dropped,
         "groups": groups.count,
         "group_kind": groups.kind,
         "simulated": log.simulated,
-        "notes": notes + _group_notes(groups),
+        "notes": [*_group_notes(groups), *found.notes, *notes],
     }
 
 
@@ -138,21 +174,27 @@ def _group_notes(groups: Groups) -> list[str]:
             f"Only {groups.count} {kind} could be told apart, as the elements of each always switched "
             "together. The pattern keeps them together; log patterns that split them to gain more."
         )
-    if still := int((~groups.switching).sum()):
-        notes.append(f"{still:,} elements never changed in the log, and keep their state.")
+    if constant := int((~groups.switching).sum()):
+        notes.append(
+            f"{counted(constant, 'element')} never changed in the log, and the pattern keeps that so."
+        )
     return notes
 
 
 def _shown(data: dict[str, Any], check: str | None) -> list[Any]:
-    from irsctl.cli._summaries import drawn, heading, level, notes
+    from irsctl.cli._summaries import drawn, heading, notes
 
-    unit, unseen = data["unit"], f"rows of {check}" if check else "held-out rows"
+    unseen = {"log": f"of {check}", "stretches": "held out in stretches", "patterns": "held out"}
+    power = with_error(data["predicted_db"], data["predicted_error_db"], data["unit"])
+    best_row = with_error(data["best_logged_db"], data["best_logged_error_db"], data["unit"])
     return [
         *heading(data),
-        f"Fitted {data['rows']:,} rows; {data['check_rms_db']:.2f} dB RMS error "
-        f"on {data['check_rows']:,} {unseen}",
-        f"Best pattern, predicted at {level(float(data['predicted_db']), unit)} "
-        f"(the best row read {level(data['best_logged_db'], unit)}):",
+        f"Fitted {counted(data['rows'], 'row')}{', with their phases' * data['used_phase']}; "
+        f"{data['check_rms_db']:.2f} dB RMS error on {counted(data['check_rows'], 'row')} "
+        f"{unseen[data['check_kind']]}",
+        f"Best pattern, which is in the log and was measured at {power}:"
+        if data["pattern_from"] == "log"
+        else f"Best pattern, predicted at {power} (the best row read {best_row}):",
         *data["patterns"].values(),
         *drawn(data),
         *notes(data),

@@ -1,9 +1,11 @@
-"""The best pattern for a log that was measured beforehand, and how far its model can be trusted."""
+"""The best pattern for a log that was measured beforehand, with errors from cross-validation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from irsctl.search.adaptive.aperture import SMALLEST, apertures_of
 from irsctl.search.adaptive.explorer import MOST_ENTRIES
@@ -11,30 +13,65 @@ from irsctl.search.adaptive.learner import FIRST_FIT, Learner
 from irsctl.search.protocol import Observation, Panel, Probe
 from irsctl.solvers.discrete import best_pattern
 from irsctl_calibration.cells.cell import ideal_reflection
-from irsctl_calibration.fit.log_fit import fit_amplitudes
+from irsctl_calibration.fit.link_fit import fit_link
 from irsctl_calibration.fit.parameters import Elements
+from irsctl_calibration.logs.advice import PATTERNS_PER_GROUP, advice, is_stepwise
 from irsctl_calibration.logs.groups import Groups, label_equal
 from irsctl_calibration.logs.log import Log
 from irsctl_calibration.model.link import LinkModel
-from irsctl_units.arrays import Flags, Reals, States
+from irsctl_units.arrays import Complexes, Flags, Reals, States
+from irsctl_units.decibels import DB_PER_RATIO, db_to_amplitude
+from irsctl_units.wording import counted, level
 
-FEWEST_PATTERNS = 4
+_FEWEST_PATTERNS = 4  # so that one can be held out of a fit that still has a choice
 _FOLDS = 5
-_ENTRIES_OF_ALL_FOLDS = 40_000  # a larger log holds out one fold only
-_MOST_HELD_OUT = 2_000
-_SHORT_LOG = 5  # rows per group, below which the search's own learner competes
-_REPLAY_GROWTH = 1.2
+# Rows times groups. A small log gets full cross-validation; a larger one holds out tenths, as many as take a
+# few seconds; and the largest holds out one, of at most _MOST_HELD_OUT patterns.
+_SMALL_LOG, _ENTRIES_OF_ALL_FOLDS, _MOST_HELD_OUT = 8_000, 400_000, 2_000
+_SHORT_LOG = 5  # rows per group, below which a line of sight is worth the time that its search takes
+_REPLAY_GROWTH = 1.2  # of the rows between refits; a slower growth follows a search more closely
+_PHASE_ALLOWANCE = 1.15  # a fit with phase has no false minima, so it wins unless it is this much worse
+_NEGLIGIBLE_DB = 0.1  # errors below this do not choose between methods
+_OUTLIER_DB, _OUTLIER_SIGMAS = 4.0, 5.0  # a lone reading this far above a good model is interference
+_GOOD_MODEL = 0.3  # its median error, as a share of the readings' median deviation
+_OPTIMISM = 0.2  # of its error: by about this much the optimum of a fitted model is predicted too high
 
-_Fitter = Callable[[Flags], LinkModel]  # of the rows to use
+_Labels = NDArray[np.intp]
+Progress = Callable[[int, int | None], None]
+
+
+@dataclass(frozen=True, eq=False)
+class Offer:
+    """A pattern and its power. Errors are half-widths of 95% intervals."""
+
+    states: States
+    power_db: float
+    error_db: float
+    is_logged: bool  # the power was then measured; otherwise it is predicted
 
 
 @dataclass(frozen=True, eq=False)
 class LogFit:
     link: LinkModel  # of the elements; those of a group share its gain equally
     groups: Groups
-    states: States  # (N,) the best pattern that keeps the groups together
-    held_out_rms_db: float  # on patterns that a fit to the other rows had not seen
+    offer: Offer
+    reading_error_db: float  # of one strong reading
+    held_out_rms_db: float  # on rows that a fit to the others had not seen
     held_out_rows: int
+    held_out_stretches: bool  # whether those were runs of rows, or patterns drawn at random
+    used_phase: bool
+    notes: tuple[str, ...]
+
+    @property
+    def states(self) -> States:
+        """The (N,) best pattern that keeps the groups together."""
+        return self.offer.states
+
+
+@dataclass(frozen=True)
+class _Method:
+    fit: Callable[[Flags], LinkModel]  # to these rows
+    uses_phase: bool = False
 
 
 def rms(errors: Reals) -> float:
@@ -42,53 +79,109 @@ def rms(errors: Reals) -> float:
 
 
 def errors_db(link: LinkModel, states: States, power_db: Reals) -> Reals:
-    """(M,) readings less their predictions, a few rows at a time."""
+    """Return (M,) readings less their predictions, working on a few rows at a time."""
     parts = np.array_split(states, 1 + states.size // 2**20)
     return power_db - np.concatenate([link.power_db(part) for part in parts])
 
 
-def fit_log(
-    log: Log, rng: np.random.Generator, progress: Callable[[int, int | None], None] | None = None
-) -> LogFit:
+def fit_log(log: Log, rng: np.random.Generator, progress: Progress | None = None) -> LogFit:
+    """Fit a link model to a log, and return its best pattern, or the log's own if that is no worse."""
     groups = Groups.find(log.states, log.surfaces)
     states = log.states if groups.count == log.states.shape[1] else log.states[:, groups.first_elements]
     patterns = label_equal(states)
-    if patterns.max() + 1 < FEWEST_PATTERNS and (not groups.count or patterns.max() + 1 < 2**groups.count):
+    count = int(patterns.max()) + 1
+    if count < _FEWEST_PATTERNS and (not groups.count or count < 2**groups.count):
         raise ValueError(
-            f"the log has only {patterns.max() + 1} different patterns. Log about four for each element."
+            f"the log has only {counted(count, 'different pattern')}. "
+            f"Log about {PATTERNS_PER_GROUP} random ones for each element."
         )
-    folds, fitters = _folds(patterns, states.size, rng), _fitters(log, groups, states, rng)
-    errors: list[list[Reals]] = [[] for _ in fitters]
+    stepwise = is_stepwise(states)
+    folds = _folds(patterns, states.size, stepwise, rng)
+    method, models = _cross_validate(
+        _methods(log, groups, states, rng), folds, states, log.power_db, progress
+    )
+    link = method.fit(np.ones(len(states), bool))
+    held_out = np.concatenate(
+        [errors_db(m, states[f], log.power_db[f]) for m, f in zip(models, folds, strict=True)]
+    )
+    held_db = np.concatenate([log.power_db[fold] for fold in folds])
+    residuals = errors_db(link, states, log.power_db)
+    # The median deviation of a Gaussian is a third of its 95% half-width.
+    reading_error_db = 3 * float(np.median(np.abs(_of_strongest(residuals, log.power_db - residuals))))
+    modelled = _predicted_offer(link, models, folds, _of_strongest(held_out, held_db - held_out))
+    is_good = np.median(np.abs(held_out)) < _GOOD_MODEL * np.median(np.abs(held_db - np.median(held_db)))
+    outlying = (residuals > max(_OUTLIER_DB, _OUTLIER_SIGMAS * reading_error_db / 2)) & is_good
+    logged = _logged_offer(states, patterns, log.power_db, residuals, outlying, reading_error_db)
+    offer, notes = _better(modelled, logged, log)
+    return LogFit(
+        groups.per_element(link),
+        groups,
+        Offer(groups.pattern(offer.states), offer.power_db, offer.error_db, offer.is_logged),
+        reading_error_db,
+        rms(held_out),
+        len(held_out),
+        stepwise,
+        method.uses_phase,
+        (*advice(link, states, count, log.power_db, rms(held_out)), *notes),
+    )
+
+
+def _of_strongest(values: Reals, predicted_db: Reals) -> Reals:
+    """Return the values of the tenth of the rows, and at least eight, that are predicted strongest."""
+    return values[np.argsort(predicted_db)[-max(len(values) // 10, 8) :]]
+
+
+def _folds(patterns: _Labels, entries: int, stepwise: bool, rng: np.random.Generator) -> list[Flags]:
+    """Return sets of rows to hold out in turn.
+
+    Repeats of a pattern stay together, or they would give it away. So do neighbours in a stepwise log.
+    """
+    count = int(patterns.max()) + 1
+    runs = int(np.clip(_ENTRIES_OF_ALL_FOLDS // entries, 1, _FOLDS))
+    if stepwise:  # patterns are numbered as they first appear, and the last are most like the best
+        stretch = patterns * _FOLDS // count
+        return [stretch == fold for fold in (4, 2, 0, 3, 1)[: max(runs, 2)] if np.any(stretch == fold)]
+    order = rng.permutation(count)[patterns]
+    if entries <= _SMALL_LOG:
+        return [order % _FOLDS == fold for fold in range(min(_FOLDS, count))]
+    size = int(np.clip(count // 10, 1, _MOST_HELD_OUT))
+    return [order // size == fold for fold in range(min(runs, count))]
+
+
+def _cross_validate(
+    methods: Sequence[_Method],
+    folds: Sequence[Flags],
+    states: States,
+    power_db: Reals,
+    progress: Progress | None,
+) -> tuple[_Method, list[LinkModel]]:
+    """Return the method that best predicts held-out rows, and its model without each fold.
+
+    In a larger log the methods compete on the first fold only.
+    """
+    models: dict[_Method, list[LinkModel]] = {method: [] for method in methods}
+    misfit = dict.fromkeys(methods, 0.0)
     for done, held in enumerate(folds):
         if progress:
             progress(done, len(folds) + 1)
-        for found, fitter in zip(errors, fitters, strict=True):
-            found.append(errors_db(fitter(~held), states[held], log.power_db[held]))
-    held_out = [np.concatenate(found) for found in errors]
-    winner = int(np.argmin([np.abs(each).mean() for each in held_out]))
-    link = fitters[winner](np.ones(len(states), bool))
-    levels = np.repeat([len(cell) for cell in link.cells], link.sizes)
-    best = groups.pattern((best_pattern(link.direct, link.terms) % levels).astype(np.uint8))
-    return LogFit(groups.per_element(link), groups, best, rms(held_out[winner]), len(held_out[winner]))
+        for method in misfit:
+            models[method].append(method.fit(~held))
+            errors = errors_db(models[method][-1], states[held], power_db[held])
+            misfit[method] += np.sum(np.abs(errors) + _NEGLIGIBLE_DB) / _PHASE_ALLOWANCE**method.uses_phase
+        winner = min(misfit, key=misfit.__getitem__)
+        misfit = misfit if states.size <= _SMALL_LOG else {winner: 0.0}
+    return winner, models[winner]
 
 
-def _folds(patterns: np.ndarray, entries: int, rng: np.random.Generator) -> list[Flags]:
-    """Sets of rows to hold out in turn. Repeats of a pattern stay together, or they would give it away."""
-    count = patterns.max() + 1
-    order = rng.permutation(count)[patterns]
-    if entries <= _ENTRIES_OF_ALL_FOLDS / _FOLDS:
-        return [order % _FOLDS == fold for fold in range(min(_FOLDS, count))]
-    return [order < np.clip(count // 10, 1, _MOST_HELD_OUT)]
-
-
-def _fitters(log: Log, groups: Groups, states: States, rng: np.random.Generator) -> list[_Fitter]:
+def _methods(log: Log, groups: Groups, states: States, rng: np.random.Generator) -> list[_Method]:
     cells = tuple(ideal_reflection(2**surface.bits) for surface in log.surfaces)
+    amplitudes = db_to_amplitude(log.power_db)
 
-    def at_once(rows: Flags) -> LinkModel:
-        return fit_amplitudes(states[rows], 10 ** (log.power_db[rows] / 20), cells, groups.sizes, rng)
+    def at_once(values: Reals | Complexes, rows: Flags) -> LinkModel:
+        return fit_link(states[rows], values[rows], cells, groups.sizes, rng)
 
     def as_searched(rows: Flags) -> LinkModel:
-        """The learner looks for line of sight, and follows patterns that grow stronger, as a search's do."""
+        """Replay the rows to the search's own fit, which also looks for a line of sight."""
         ungrouped = groups.count == log.states.shape[1]
         panels = tuple(Panel(*each.shape, cell) for each, cell in zip(log.surfaces, cells, strict=True))
         apertures = [each for each in apertures_of(panels) if each.panel.size >= SMALLEST]
@@ -103,5 +196,76 @@ def _fitters(log: Log, groups: Groups, states: States, rng: np.random.Generator)
             learner.update(seen, insist=True)
         return learner.link()
 
-    short = len(states) < _SHORT_LOG * groups.count and states.size <= MOST_ENTRIES
-    return [at_once, as_searched] if short else [at_once]
+    methods = [_Method(partial(at_once, amplitudes))]
+    if len(states) < _SHORT_LOG * groups.count and states.size <= MOST_ENTRIES:
+        methods.append(_Method(as_searched))
+    if log.phase_rad is not None and np.isfinite(log.phase_rad).all():
+        # With more than two states, a panel's phase may rise or fall with the state's number.
+        signs = (1, -1) if max(map(len, cells)) > 2 else (1,)
+        methods += [
+            _Method(partial(at_once, amplitudes * np.exp(1j * s * log.phase_rad)), True) for s in signs
+        ]
+    return methods
+
+
+def _predicted_offer(
+    link: LinkModel, models: Sequence[LinkModel], folds: Sequence[Flags], strong_errors_db: Reals
+) -> Offer:
+    """Return the model's optimum, with an error of three parts.
+
+    They are the posterior variance of the gains; how far the prediction moves when a fold is left out, as
+    in a jackknife, which shows false minima too; and the bias on the strongest held-out rows.
+    """
+    levels = np.repeat([len(cell) for cell in link.cells], link.sizes)
+    states = (best_pattern(link.direct, link.terms) % levels).astype(np.uint8)
+    power_db, power = float(link.power_db(states)), abs(link.field(states)) ** 2 + link.noise_power
+    posterior_db = DB_PER_RATIO * np.sqrt(2 * link.prediction_variance / max(power, np.finfo(float).tiny))
+    # Leaving out fewer rows moves the prediction less; scale each to a fifth of the log.
+    moves_db = [
+        (m.power_db(states) - power_db) / np.sqrt(_FOLDS * f.mean())
+        for m, f in zip(models, folds, strict=True)
+    ]
+    parts = 2 * posterior_db, 2 * rms(np.array(moves_db)), np.median(strong_errors_db)
+    return Offer(states, power_db, float(np.linalg.norm(parts)), is_logged=False)
+
+
+def _logged_offer(
+    states: States,
+    patterns: _Labels,
+    power_db: Reals,
+    residuals: Reals,
+    outlying: Flags,
+    reading_error_db: float,
+) -> Offer:
+    """Return the logged pattern of the highest mean reading. An outlier counts only if it was repeated."""
+    confirmed = np.bincount(patterns, outlying) > np.maximum(np.bincount(patterns) / 2, 1)
+    counts = np.bincount(patterns, ~outlying | confirmed[patterns])
+    sums_db = np.bincount(patterns, power_db * (~outlying | confirmed[patterns]))
+    mean_db = np.where(counts > 0, sums_db / np.maximum(counts, 1), -np.inf)
+    best = int(mean_db.argmax())
+    row = int(np.argmax(patterns == best))
+    # The highest of many readings tends to be a lucky one, by about as much as it exceeds the model.
+    luck_db = mean_db[best] - (power_db[row] - residuals[row])
+    error_db = np.hypot(reading_error_db / np.sqrt(counts[best]), luck_db)
+    return Offer(states[row], float(mean_db[best]), float(error_db), is_logged=True)
+
+
+def _better(modelled: Offer, logged: Offer, log: Log) -> tuple[Offer, list[str]]:
+    """Return the model's pattern if it is predicted clearly above the best logged one, and else that one."""
+    margin_db, notes = modelled.power_db - logged.power_db, []
+    if log.power_db.max() > max(modelled.power_db, logged.power_db) + max(logged.error_db, 1):
+        notes.append(
+            f"The highest reading, {level(log.power_db.max(), log.unit)}, is far above what the other rows "
+            "predict for its pattern, and was taken for an outlier. Measure that pattern again to be sure."
+        )
+    if np.array_equal(modelled.states, logged.states):
+        return logged, notes
+    if margin_db <= _OPTIMISM * modelled.error_db:
+        why = "no higher" if margin_db <= 0 else f"only {margin_db:.1f} +/- {modelled.error_db:.1f} dB higher"
+        return logged, [
+            *notes,
+            f"The model's own best pattern is predicted {why}, so the log's best is given.",
+        ]
+    if margin_db < modelled.error_db:
+        notes.append("Within its error, this pattern may be no better than the log's best. Measure both.")
+    return modelled, notes
