@@ -48,16 +48,20 @@ def coverage(rooms: int = 8) -> None:
         "random, 2 per element": (rich(), partial(random_log, rows=128)),
         "random, coupled, 5 dB SNR": (rich(coupling=0.3, snr_db=5), partial(random_log, rows=512)),
         "greedy, 2 bits": (rich(bits=2, snr_db=25), partial(greedy_log, passes=3)),
-        "greedy, strong direct path": (line_of_sight(direct=70, jitter_db=0.1), partial(greedy_log, passes=2)),
+        "greedy, strong direct path": (
+            line_of_sight(direct=70, jitter_db=0.1),
+            partial(greedy_log, passes=2),
+        ),
     }
     for name, (conditions, make_log) in logs.items():
         results = []
         for seed in range(rooms):
             log = make_log(scene := Scene(conditions, seed))
             offer = fit_log(log, np.random.default_rng(0)).offer
-            true_db, row_db = scene.power_db(np.array([offer.states, log.states[log.power_db.argmax()]]))[:, 0]
+            true_db, row_db = scene.power_db(np.array([offer.states, log.states[log.power_db.argmax()]]))[
+                :, 0
+            ]
             results.append((abs(true_db - offer.power_db), offer.error_db, true_db - row_db))
-            print("   ", np.round([true_db - offer.power_db, offer.error_db, offer.power_db - log.power_db.max(), true_db - row_db],2), offer.is_logged)
         missed_db, error_db, gained_db = np.transpose(results)
         print(
             f"{name:<27} within {np.sum(missed_db <= error_db)}, as good {np.sum(gained_db > -0.1)}; median "

@@ -59,7 +59,9 @@ def fit(
     ] = None,
     bench: Annotated[
         Path | None,
-        typer.Option(metavar="FILE", help="For a recording: take the surface and its wiring from this bench."),
+        typer.Option(
+            metavar="FILE", help="For a recording: take the surface and its wiring from this bench."
+        ),
     ] = None,
     surface: Surface = None,
     skip_bad_rows: Annotated[
@@ -92,10 +94,10 @@ def fit(
         from irsctl.cli._recordings import fit_recording
 
         if options != LogOptions(size, bits, user):
-            raise ValueError(
-                "a recording has no columns or rows. Leave out the options that choose them."
-            )
-        return fit_recording(Path(log), size, bits, slot, user, Path(check) if check else None, out, bench, surface)
+            raise ValueError("a recording has no columns or rows. Leave out the options that choose them.")
+        return fit_recording(
+            Path(log), size, bits, slot, user, Path(check) if check else None, out, bench, surface
+        )
     if (slot, bench, surface) != (None, None, None):
         raise ValueError("--slot, --bench and --surface describe a SigMF recording. For a log, give --shape.")
     fitted = read_log(log, options)

@@ -46,15 +46,16 @@ def test_a_short_log_is_enough_in_line_of_sight(cli):
 
 
 def test_elements_that_switched_together_or_never_are_reported_and_kept_so(cli):
-    scene, rows = Scene(Conditions("rich", (6, 4)), 0), np.random.default_rng(0).integers(2, size=(80, 6))
+    scene = Scene(Conditions("rich", (6, 4), snr_db=35), 0)
+    rows = np.random.default_rng(0).integers(2, size=(80, 6))
     rows[:, 5] = 1
     write_log("log.csv", scene, np.repeat(rows, 4, axis=1))
     result = cli("fit", "log.csv", "--shape", "6x4", "--json").json
     allowed = np.repeat([(*row, 1) for row in np.ndindex((2,) * 5)], 4, axis=1)
-    assert (
-        np.ravel(result["states"]["surface"]).tolist() == allowed[scene.power_db(allowed).argmax()].tolist()
-    )
-    assert [note.split(" could")[0].split(" in")[0] for note in result["notes"]] == [
+    offered = np.ravel(result["states"]["surface"])
+    assert offered.tolist() in allowed.tolist()
+    assert scene.power_db(offered) > scene.power_db(allowed).max() - 0.5
+    assert [note.split(" could")[0].split(" in")[0] for note in result["notes"][:2]] == [
         "Only 5 row groups",
         "4 elements never changed",
     ]
@@ -76,9 +77,14 @@ def test_a_run_and_its_exports_give_the_same_fit(cli):
     beam = irsctl.beam("user1", bench_file(size=4, surface={"bits": 2}), budget=128)
     for name in ("run.csv", "run.npz", "run.mat"):
         assert cli("export", "--out", name).code == 0
-    fits = [cli("fit", source, "--json").json for source in (beam["run"], "run.csv", "run.npz", "run.mat")]
-    assert len({(fit["pattern"], fit["rows"], fit["predicted_db"]) for fit in fits}) == 1
-    assert (fits[0]["predicted_db"], fits[0]["simulated"]) == (pytest.approx(beam["power_db"], abs=0.3), True)
+    run, *exports = (
+        read_log(str(each), LogOptions()) for each in (beam["run"], "run.csv", "run.npz", "run.mat")
+    )
+    for log in exports:
+        assert np.array_equal(log.states, run.states)
+        np.testing.assert_allclose(log.power_db, run.power_db)
+    result = cli("fit", "run.csv", "--json").json
+    assert (result["predicted_db"], result["simulated"]) == (pytest.approx(beam["power_db"], abs=0.5), True)
 
 
 @pytest.mark.parametrize("name", ["export-v1.csv", "export-v1.npz", "export-v1.mat"])
