@@ -1,6 +1,6 @@
 from typing import Any
 
-from irsctl.cli._command import INTERRUPTED, Output
+from irsctl.cli._command import Output
 from irsctl.cli._options import BenchFile, Duration, Interval, Users
 
 
@@ -19,7 +19,7 @@ def monitor(
         with following(live=True, editable=True) as callbacks:
             summary = monitor_bench(load_bench(bench), user or [], duration, interval, callbacks)
     except Stopped as stopped:
-        return Output(stopped.summary, _shown(stopped.summary), INTERRUPTED)
+        summary = stopped.summary
     return Output(summary, _shown(summary))
 
 

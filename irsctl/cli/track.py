@@ -2,7 +2,7 @@ from typing import Annotated
 
 import typer
 
-from irsctl.cli._command import INTERRUPTED, Output
+from irsctl.cli._command import Output
 from irsctl.cli._options import BenchFile, Duration, Fresh, Interval, Live, Seed
 
 
@@ -33,5 +33,5 @@ def track(
         with following(live) as callbacks:
             summary = run_job(job, load_bench(bench), callbacks)
     except Stopped as stopped:
-        return Output(stopped.summary, beam_summary(stopped.summary), INTERRUPTED)
+        summary = stopped.summary
     return Output(summary, beam_summary(summary))
