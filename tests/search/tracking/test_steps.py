@@ -9,7 +9,8 @@ from irsctl.channel.fading import complex_normal
 from irsctl.channel.geometry import element_positions
 from irsctl.search.protocol import Panel, Rig
 from irsctl.search.tracking import pointing, refresh
-from irsctl.search.tracking.level import LevelMeter
+from irsctl.search.tracking.bursts import BurstUpdates
+from irsctl.search.tracking.level import LevelMeter, RunningMean
 from irsctl.solvers.alphabet import ideal_states
 from irsctl.solvers.discrete import best_pattern
 from irsctl_calibration.model.link import LinkModel
@@ -90,3 +91,25 @@ def test_the_refresh_update_has_the_error_that_it_states():
         stated.append(np.mean(found.spread**2))
     assert np.mean(errors) < 0.6 * 0.04
     assert np.mean(errors) == pytest.approx(np.mean(stated), rel=0.25)
+
+
+def test_the_running_mean_is_in_watts_and_has_students_interval():
+    mean = RunningMean(10 * np.log10([1, 2, 3, 6]))
+    assert mean.mean_db == pytest.approx(10 * np.log10(3))
+    assert mean.error_db == pytest.approx(4.343 * 3.182 * np.std([1, 2, 3, 6], ddof=1) / 2 / 3, rel=1e-3)
+    assert RunningMean([0.0]).error_db is None
+
+
+def test_the_running_means_error_holds_for_readings_that_drift_together():
+    levels_db = np.random.default_rng(0).normal(0, 0.1, (200, 60)).repeat(8, axis=1)
+    means = [RunningMean(each) for each in levels_db]
+    assert 0.88 < np.mean([abs(mean.mean_db) < mean.error_db for mean in means]) < 0.995
+
+
+def test_failed_bursts_are_tried_ever_more_seldom():
+    updates = BurstUpdates(replace(RIG, burst_slot_s=1e-4), 0)
+    for pause in (16, 32, 64):
+        updates.judge(False, 100)
+        assert (updates.ready(99 + pause), updates.ready(100 + pause)) == (False, True)
+    updates.judge(True, 100)
+    assert updates.ready(100)

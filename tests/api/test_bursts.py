@@ -1,0 +1,195 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import irsctl
+from benchmarks.bursts import TARGETS, Case, dropping, trials
+from irsctl.channel.fading import complex_normal
+from irsctl.sim.burst_signal import Impairments, burst_samples, received
+from irsctl.sim.scenes import Conditions, Scene
+
+QUICK = Case(20, 0.04, shape=(8, 8), direct=3, sample_rate_hz=2e5)
+
+
+def losses_db(case, rooms=4):
+    found = trials(case, range(rooms))
+    assert len(found) == rooms, "a capture was refused"
+    return np.array([trial.loss_db for trial in found])
+
+
+def test_the_patterns_have_the_surfaces_shape():
+    patterns = irsctl.burst_patterns((10, 16), 2)
+    assert (patterns.shape, patterns.dtype, patterns.max()) == ((1280, 10, 16), np.uint8, 3)
+
+
+@pytest.mark.parametrize("name", TARGETS)
+def test_the_loss_is_near_that_of_least_squares_and_the_stated_error_is_true(name):
+    case = replace(TARGETS[name], sample_rate_hz=1e5)
+    found = trials(case, range(12))
+    assert len(found) == 12
+    # With a known carrier and clock, N gains from M data slots would have this error.
+    bound_db = 10 * np.log10(1 + 256 / (8000 * case.duration_s) / 10 ** (case.snr_db / 10))
+    assert np.mean([trial.loss_db for trial in found]) < 1.5 * bound_db
+    assert 0.85 < np.median([trial.error_ratio for trial in found]) < 1.25
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"sample_rate_hz": 2.4e6},
+        {"sample_rate_hz": 4.1e4},
+        {"slot_s": 1e-3, "duration_s": 0.4, "sample_rate_hz": 5e4},
+        {"slot_s": 2.3e-5, "duration_s": 0.01, "sample_rate_hz": 1e6},
+        {"shape": (1, 3)},
+        {"shape": (9, 13), "bits": 2, "duration_s": 0.1},
+        {"direct": 0, "duration_s": 0.1},
+        {"direct": 3000},
+        {"duration_s": 0.016},
+        {"impairments": {"carrier_hz": -700}},
+        {"impairments": {"clock_error": 0.018}},
+        {"impairments": {"linewidth_hz": 30}},
+        {"spoil": lambda samples, _: samples * 1e-20},
+        {"spoil": lambda samples, _: samples.astype(complex) * 1e20},
+        {"spoil": lambda samples, _: samples + 20 * np.exp(2.9j * np.arange(len(samples)))},
+    ],
+    ids=lambda change: str(change)[:45],
+)
+def test_other_signals_of_the_kind(change):
+    assert np.median(losses_db(replace(QUICK, **change))) < 0.25
+
+
+@pytest.mark.parametrize("settling_s", [0, 3e-5])
+def test_the_model_has_the_true_level_even_if_the_elements_settle_slowly(settling_s):
+    case, errors_db = replace(QUICK, snr_db=30, duration_s=0.08, impairments={"settling_s": settling_s}), []
+    for seed in range(5):
+        scene, samples = case.capture(seed)
+        found = case.read(samples)
+        errors_db.append(
+            [
+                found.predicted_db - scene.power_db(found.states.ravel())[0],
+                found.random_mean_db - scene.random_mean_db()[0],
+            ]
+        )
+    assert np.abs(np.median(errors_db, axis=0)).max() < 0.3
+
+
+def test_the_carrier_the_slot_and_the_snr_are_reported():
+    errors = {"carrier_hz": -31_234, "drift_hz_per_s": 0, "clock_error": 0.004, "settling_s": 0}
+    case = replace(QUICK, snr_db=12, duration_s=0.2, impairments=errors)
+    scene, samples = case.capture(0)
+    found = case.read(samples)
+    assert found.carrier_hz == pytest.approx(-31_234, abs=3)
+    assert found.slot_s == pytest.approx(1e-4 / 1.004, rel=1e-4)
+    assert found.slot_snr_db == pytest.approx(12, abs=0.6)
+    true_db = scene.power_db(irsctl.burst_patterns((8, 8)).reshape(-1, 64))[:, 0]
+    assert np.median(np.abs(found.pattern_power_db - true_db)) < 0.7
+
+
+def test_coupling_shows_as_misfit():
+    rng, misfits = np.random.default_rng(0), []
+    for coupling in (0, 0.4):
+        scene = Scene(Conditions("rich", (8, 8), coupling=coupling), 0)
+        fields = scene.field(irsctl.burst_patterns((8, 8)).reshape(-1, 64))[:, 0]
+        samples = burst_samples(fields, scene.noise_power, 0.05, rng)
+        misfits.append(irsctl.read_burst(samples, 1e6, 1e-4, (8, 8), 1).misfit)
+    assert misfits[0] < 0.005 < 0.03 < misfits[1]
+
+
+@pytest.mark.parametrize("direct", [0, 100])
+def test_a_recording_may_begin_before_the_burst_and_end_after_it(direct):
+    rng, scene = np.random.default_rng(0), Scene(Conditions("rich", (8, 8), direct=direct), 0)
+    fields = scene.field(irsctl.burst_patterns((8, 8)).reshape(-1, 64))[:, 0]
+    slots = np.concatenate([np.full(3000, fields[7]), np.resize(fields, 500), np.full(1500, fields[7])])
+    errors = replace(Impairments.drawn(rng), carrier_hz=2e4)
+    samples = received(np.repeat(slots, 10), 1e5, errors, 10 * scene.noise_power, rng)
+    found = irsctl.read_burst(samples, 1e5, 1e-4, (8, 8), 1)
+    assert scene.shortfall_db(found.states.ravel()) < 0.2
+    assert (found.start_s, found.duration_s) == pytest.approx((0.3, 0.05), abs=0.004)
+
+
+def whole_slots_dropped(samples, rng):
+    start = rng.integers(len(samples) // 3, 2 * len(samples) // 3)
+    return np.delete(samples, slice(start, start + 10 * rng.integers(1, 100)))
+
+
+def zeroed(samples, rng):
+    start = rng.integers(len(samples))
+    samples[start : start + 100] = 0
+    return samples
+
+
+@pytest.mark.parametrize("spoil", [dropping(1), dropping(3), whole_slots_dropped, zeroed])
+def test_dropped_samples_give_the_right_beam_or_a_refusal(spoil):
+    found = trials(Case(10, 0.3, sample_rate_hz=1e5, spoil=spoil), range(8))
+    assert len(found) >= 4
+    assert max(trial.loss_db for trial in found) < 0.6
+
+
+def clipped(samples):
+    limit = 1.5 * samples.real.std()
+    return np.clip(samples.real, -limit, limit) + 1j * np.clip(samples.imag, -limit, limit)
+
+
+def noise(samples):
+    return complex_normal(np.random.default_rng(0), samples.shape)
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (noise, "no burst"),
+        (lambda samples: noise(samples) + 30 * np.exp(1j * np.arange(len(samples))), "no burst"),
+        (lambda samples: np.exp(1j * np.arange(len(samples))), "no burst"),
+        (lambda samples: np.ones(len(samples), complex), "no burst"),
+        (
+            lambda samples: np.repeat(noise(samples), 20)[: len(samples)] * 1j ** np.arange(len(samples)),
+            "no burst",
+        ),
+        (lambda samples: samples[::-1], "no burst"),
+        (np.zeros_like, "no burst"),
+        (lambda samples: samples[:2000], "too short"),
+        (lambda samples: samples[:0], "too short"),
+        (clipped, "clipped"),
+        (lambda samples: samples / np.maximum(np.abs(samples), np.abs(samples).mean()), "clipped"),
+        (np.real, "complex"),
+        (lambda samples: samples.reshape(2, -1), "one series"),
+        (lambda samples: np.append(samples, np.nan), "NaN"),
+    ],
+)
+def test_a_capture_that_gives_no_channel_is_refused(spoil, message):
+    with pytest.raises(ValueError, match=message):
+        QUICK.read(spoil(QUICK.capture(0)[1]))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"shape": (7, 8)}, "pilots|no burst"),
+        ({"bits": 2}, "no burst"),
+        ({"slot_s": 1.1e-4}, "no burst"),
+        ({"slot_s": 1e-5}, "holds only 2 samples"),
+        ({"slot_s": np.nan}, "slot is nan"),
+        ({"sample_rate_hz": -1}, "sample rate is -1"),
+        ({"shape": 64}, "shape is 64"),
+        ({"bits": 3}, "1 or 2"),
+    ],
+)
+def test_wrong_settings_are_refused(change, message):
+    with pytest.raises(ValueError, match=message):
+        replace(QUICK, **change).read(QUICK.capture(0)[1])
+
+
+def test_a_carrier_at_0_hz_is_refused_since_its_direct_path_is_lost():
+    errors = {"carrier_hz": 0, "drift_hz_per_s": 0, "dc": 0}
+    case = replace(QUICK, direct=10, impairments=errors)
+    with pytest.raises(ValueError, match="0 Hz"):
+        case.read(case.capture(0)[1])
+
+
+def test_a_capture_without_noise_is_not_taken_for_a_clipped_one():
+    scene = Scene(Conditions("rich", (2, 2)), 0)
+    fields = scene.field(irsctl.burst_patterns((2, 2)).reshape(-1, 4))[:, 0]
+    for turns in (0.25, 0.1234):
+        samples = np.repeat(np.tile(fields, 2), 40) * np.exp(2j * np.pi * turns * np.arange(12_800))
+        assert scene.shortfall_db(irsctl.read_burst(samples, 4e5, 1e-4, (2, 2)).states.ravel()) < 0.01
