@@ -5,8 +5,10 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
+import tomli_w
+
 from irsctl.config.file import BenchFile
-from irsctl.config.toml_text import format_toml, parse_toml
+from irsctl.config.lenient_toml import parse_toml
 from irsctl.config.validation import DeviceSpec
 from irsctl.sim.room import Room, room_of
 from irsctl_calibration.io.settings import unknown
@@ -70,7 +72,7 @@ class Emulation:
 
     @property
     def text(self) -> str:
-        return HEADER + format_toml(self.tables)
+        return HEADER + tomli_w.dumps(self.tables)
 
     def serve(self, stack: ExitStack) -> None:
         """Start an emulator for each device, and point its table at it."""

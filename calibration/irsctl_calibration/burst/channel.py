@@ -5,17 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from irsctl_calibration.burst.carrier import phasors
 from irsctl_calibration.burst.gains import Factors, factored
-from irsctl_calibration.burst.phase import PILOT_PERIOD, tracked
+from irsctl_calibration.burst.phase import tracked
+from irsctl_calibration.burst.start import group_means
 from irsctl_calibration.burst.walsh import Design, cell_contrasts
 from irsctl_firmware_proto.cycle import NO_ROW, Cycle
 from irsctl_units.arrays import Complexes, Flags, Reals
 
-_ALIASES = (1, -1, 2, -2, 3, -3)  # multiples of the pilots' rate by which the frequency may be off
-_STEADY = 0.2  # magnitudes that vary by less show a direct path, from which the frequency is already exact
-_CLEAR_PEAK = 12.0  # standard deviations; a start that scores so much ends the search
-_ROUNDS = 7  # of fit and phase; the last changes the gains by less than their noise
+_FEWEST_ROUNDS, _MOST_ROUNDS = 3, 8  # of fit and phase; more are slower, and seldom change the gains
+_SETTLED = 0.05  # of the gains' variance: a round that moves them by less is the last
 _LAGS = (-1, 1, 2)  # slots whose fields leak into a slot, through settling and timing error
 _OUTLIER = 16.0  # times the residual's usual power; Gaussian noise exceeds it once in nine million slots
 _LEAKS = (-0.1, 0.7)  # the range of one such share; outside it, the fit would be following noise
@@ -37,32 +35,6 @@ class ChannelFit:
     phase_rad: Reals  # (given slots,)
 
 
-def find_start(design: Design, fields: Complexes, phase_rad: Reals) -> tuple[int, Reals]:
-    """Return the cycle's slot with which `fields` begin, and `phase_rad` with its ambiguity resolved."""
-    slots = design.cycle.slots
-    folded, best = _folded(fields * np.exp(-1j * phase_rad), slots), (-1.0, 0, 0)
-    trials = [(alias, folded) for alias in (0, *_ALIASES)]
-    # Beside a very strong direct path, phase noise may leave only the magnitudes of use.
-    if np.std(magnitudes := np.abs(fields)) < _STEADY * np.mean(magnitudes):
-        trials.insert(1, (0, _folded(magnitudes + 0j, slots)))
-    for alias, values in trials:
-        scores = design.start_scores(values * phasors(-alias / PILOT_PERIOD, slots))
-        others = np.delete(scores, scores.argmax())
-        best = max(best, ((scores.max() - others.mean()) / (others.std() or 1), int(scores.argmax()), alias))
-        if best[0] > _CLEAR_PEAK:
-            break
-    _, start, alias = best
-    return start, phase_rad + 2 * np.pi * alias / PILOT_PERIOD * np.arange(len(fields))
-
-
-def _folded(fields: Complexes, slots: int) -> Complexes:
-    """Return the mean of the cycles in `fields`, without the pilots and the direct path, at unit peak."""
-    folded, counts = _means(fields, np.arange(len(fields)) % slots, slots)
-    repeating, _ = _means(folded[counts > 0], np.flatnonzero(counts) % PILOT_PERIOD, PILOT_PERIOD)
-    folded = (folded - np.resize(repeating, slots)) * (counts > 0)
-    return folded / (np.abs(folded).max() or 1)
-
-
 def fit_channel(
     design: Design, fields: Complexes, start: int, phase_rad: Reals, cell: Complexes
 ) -> ChannelFit:
@@ -70,12 +42,13 @@ def fit_channel(
     cycle, declared = design.cycle, cell_contrasts(cell)
     places, floor = (start + np.arange(len(fields))) % cycle.slots, _FLOOR * np.mean(np.abs(fields) ** 2)
     modulation, leaks, window = np.zeros(cycle.slots, complex), np.zeros(len(_LAGS)), None
+    neighbouring = (places - np.array(_LAGS)[:, None]) % cycle.slots
     derotated = fields * np.exp(-1j * phase_rad)
     mean = complex(np.median(derotated.real), np.median(derotated.imag))
     residual = derotated - mean
-    for round_ in range(_ROUNDS):
+    for round_ in range(_MOST_ROUNDS):
         kept = _without_outliers(residual, floor)
-        errors, counts = _means(residual[kept], places[kept], cycle.slots)
+        errors, counts = group_means(residual[kept], places[kept], cycle.slots)
         # A pattern that was not heard keeps its predicted field, which makes this the EM algorithm.
         cycle_fields, heard = mean + modulation + errors, (counts > 0) & (cycle.rows != NO_ROW)
         mean, coefficients, unused = design.fitted(cycle_fields)
@@ -84,16 +57,20 @@ def fit_channel(
         spare = max(heard.sum() - cycle.elements, 1) / (cycle.order - cycle.elements)
         noise = np.array([np.mean((unused / along).real ** 2), np.mean((unused / along).imag ** 2)])
         factors = factored(coefficients / along, (noise + floor / cycle.order) / spare**2, declared)
-        modulation = design.fields(np.outer(along * factors.gains, factors.contrasts))
-        neighbours = np.array([np.roll(modulation, lag) for lag in _LAGS])[:, places]
+        before, modulation = modulation, design.fields(np.outer(along * factors.gains, factors.contrasts))
+        variance = cycle.elements * factors.variance * np.vdot(factors.contrasts, factors.contrasts).real
+        settled = np.mean(np.abs(modulation - before) ** 2) < _SETTLED * variance
+        neighbours = modulation[neighbouring]
         expected = mean + modulation[places]
         leaks = _leaks(neighbours[:, kept], expected[kept], derotated[kept], leaks)
         expected += leaks @ neighbours
-        if round_ < _ROUNDS - 1:
-            track = tracked(fields, expected * kept, phase_rad, None if round_ in (0, 2) else window)
-            phase_rad, window = track.phase_rad, track.window
-            derotated = fields * np.exp(-1j * phase_rad)
+        if round_ + 1 == _MOST_ROUNDS or (settled and round_ + 1 >= _FEWEST_ROUNDS):
+            break
+        track = tracked(derotated, expected * kept, phase_rad, None if round_ in (0, 2) else window)
+        phase_rad, window = track.phase_rad, track.window
+        derotated = fields * np.exp(-1j * phase_rad)
         residual = derotated - expected
+    residual = derotated - expected
     whole = 1 + leaks.sum()  # a settled reading also holds what leaked into the neighbouring slots
     power = np.mean(np.abs(modulation) ** 2) + floor
     noise_power, pilot_residual = _pure_error(cycle, residual[kept], places[kept])
@@ -131,7 +108,7 @@ def _pure_error(cycle: Cycle, residual: Complexes, places: NDArray[np.intp]) -> 
     """Return the residual's variance among repeats of one pattern, and the power of the pilots' means."""
     # Each pilot is one pattern, wherever in the cycle it is played.
     patterns = np.where(cycle.rows == NO_ROW, cycle.slots + cycle.pilots, np.arange(cycle.slots))[places]
-    means, counts = _means(residual, patterns, cycle.slots + len(cycle.pilot_states))
+    means, counts = group_means(residual, patterns, cycle.slots + len(cycle.pilot_states))
     variance = np.sum(np.abs(residual - means[patterns]) ** 2) / max(len(residual) - np.sum(counts > 0), 1)
     return float(variance), float(np.mean(np.abs(means[cycle.slots :]) ** 2))
 
@@ -140,7 +117,8 @@ def _without_outliers(residual: Complexes, floor: float) -> Flags:
     """Return which slots to keep: those that no interference or gap in the samples has spoilt."""
     power = np.abs(residual) ** 2
     # Phase noise makes the residual real rather than circular, with longer tails; the 90% point allows that.
-    return power <= _OUTLIER * np.quantile(power, 0.9) / np.log(10) + floor
+    rank = 9 * len(power) // 10
+    return power <= _OUTLIER * np.partition(power, rank)[rank] / np.log(10) + floor
 
 
 def _leaks(neighbours: Complexes, own: Complexes, fields: Complexes, before: Reals) -> Reals:
@@ -148,14 +126,7 @@ def _leaks(neighbours: Complexes, own: Complexes, fields: Complexes, before: Rea
 
     Only the parts in phase with `own` are fitted, because the tracked phase depends on the neighbours.
     """
-    along = np.exp(-1j * np.angle(own))
+    along = own.conj() / (np.abs(own) + 1e-300)
     radial = np.real(neighbours * along)
     residual = np.real((fields - own) * along) - before @ radial
     return np.clip(before + radial @ residual / (np.sum(radial**2, axis=1) + 1e-300), *_LEAKS)
-
-
-def _means(values: Complexes, groups: NDArray[np.intp], size: int) -> tuple[Complexes, NDArray[np.intp]]:
-    """Return each group's mean, which is 0 for an empty group, and its count."""
-    sums = np.bincount(groups, values.real, size) + 1j * np.bincount(groups, values.imag, size)
-    counts = np.bincount(groups, minlength=size)
-    return sums / np.maximum(counts, 1), counts

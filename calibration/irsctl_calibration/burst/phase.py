@@ -5,6 +5,7 @@ walk, which is what an oscillator's linewidth causes, and is smoothed against th
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import fft, ndimage
@@ -85,26 +86,31 @@ def _pilot_chirp(fields: Complexes, slot_s: float) -> Reals:
     return 2 * np.pi * (fft.fftfreq(size)[peak] * periods + slopes[slope] / size * periods**2 / 2)
 
 
-def tracked(fields: Complexes, expected: Complexes, phase_rad: Reals, window: float | None) -> PhaseTrack:
-    """Return `phase_rad` improved by one Gauss-Newton step, so that `fields` match `expected`.
+def tracked(derotated: Complexes, expected: Complexes, phase_rad: Reals, window: float | None) -> PhaseTrack:
+    """Return `phase_rad` improved by one Gauss-Newton step, so that the fields match `expected`.
 
-    A slot whose expected field is 0 is ignored. Without a `window`, cross-validation chooses one.
+    `derotated` are the fields without `phase_rad`. A slot whose expected field is 0 is ignored. Without a
+    `window`, cross-validation chooses one.
     """
-    power = np.abs(expected) ** 2
-    weights = power / power.mean()
+    power = expected.real**2 + expected.imag**2
+    weights, products = power / power.mean(), derotated * expected.conj() / power.mean()
     # A random walk's prior has no trend, so the frequency and its drift are taken out first.
-    times = np.linspace(-1, 1, len(fields))
-    trend = np.polynomial.polynomial.polyval(times, np.polynomial.polynomial.polyfit(times, phase_rad, 2))
-    error = np.imag(fields * np.exp(-1j * phase_rad) * expected.conj()) / power.mean()
-    weighted = weights * (phase_rad - trend) + error
+    basis = _quadratic_basis(len(phase_rad))
+    trend = basis @ (phase_rad @ basis)
+    weighted = weights * (phase_rad - trend) + products.imag
     tracks = [
         PhaseTrack(trend + smoothed_without_own(weighted, weights, each), each)
-        for each in (_WINDOWS[3 * len(fields) > _WINDOWS] if window is None else [window])
+        for each in (_WINDOWS[3 * len(power) > _WINDOWS] if window is None else [window])
     ]
     if len(tracks) == 1:
         return tracks[0]
-    products = fields * expected.conj()
-    return max(tracks, key=lambda track: np.real(products @ np.exp(-1j * track.phase_rad)))
+    return max(tracks, key=lambda track: np.real(products @ np.exp(1j * (phase_rad - track.phase_rad))))
+
+
+@lru_cache(maxsize=1)
+def _quadratic_basis(count: int) -> Reals:
+    """Return (count, 3) orthonormal columns that span the polynomials of second degree."""
+    return np.linalg.qr(np.vander(np.linspace(-1, 1, count), 3))[0]
 
 
 def smoothed_without_own(weighted: Reals, weights: Reals, window: float) -> Reals:

@@ -11,7 +11,7 @@ MAX_SAMPLES = 2**27  # a gigabyte: over two minutes at 1 MS/s
 _CLIPPED_SHARE = 0.002  # of the samples; with fewer at a limit, the error is below any usual noise
 _SAME_LEVEL = 1e-6  # relative: a few steps of single precision
 _DISTINCT_VALUES = 12  # with fewer, the samples at a limit are coarsely quantised or free of noise
-_CHECKED = 2**17  # samples searched for clipping, spread over the capture
+_CHECKED = 2**14  # samples searched for clipping, spread over the capture; more are slower
 
 
 def normalised(samples: ArrayLike, full_scale: float | None) -> tuple[Samples, float]:

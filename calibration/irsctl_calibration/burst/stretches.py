@@ -9,9 +9,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from irsctl_calibration.burst.carrier import Baseband
-from irsctl_calibration.burst.channel import ChannelFit, find_start, fit_channel
+from irsctl_calibration.burst.channel import ChannelFit, fit_channel
 from irsctl_calibration.burst.clock import best_stretch, slot_edges
 from irsctl_calibration.burst.phase import pilot_phase
+from irsctl_calibration.burst.start import find_start
 from irsctl_calibration.burst.walsh import Design
 from irsctl_units.arrays import Complexes, Reals
 
@@ -76,10 +77,8 @@ def _trimmed(
 
 def _fitted(baseband: Baseband, edges: Reals, design: Design, cell: Complexes) -> tuple[Stretch, slice]:
     """Return the fit of the slots between `edges`, and the longest run of them that follows it."""
-    period_s, half_edges = (
-        (edges[1] - edges[0]) / baseband.rate_hz,
-        np.linspace(*edges[[0, -1]], 2 * len(edges) - 1),
-    )
+    period_s = (edges[1] - edges[0]) / baseband.rate_hz
+    half_edges = np.linspace(edges[0], edges[-1], 2 * len(edges) - 1)
     early, late = baseband.means(half_edges).reshape(-1, 2).T
     baseband = baseband.retuned(float(np.angle(np.vdot(early, late))) / (np.pi * period_s))
     early, late = baseband.means(half_edges).reshape(-1, 2).T

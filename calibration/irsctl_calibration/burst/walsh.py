@@ -15,8 +15,6 @@ from scipy.linalg import hadamard
 from irsctl_firmware_proto.cycle import NO_ROW, Cycle
 from irsctl_units.arrays import Complexes, Reals
 
-_SEARCHED_ELEMENTS = 256  # correlated in the search for the start; more would cost time and add little
-
 
 def walsh_transform(values: Complexes) -> Complexes:
     """Return H @ values for the Sylvester-Hadamard matrix H, as a Kronecker product of two small ones."""
@@ -47,7 +45,6 @@ class Design:
     unused: NDArray[np.intp]  # the other columns, without that of the mean
     signs: Reals  # (N, contrasts)
     pilot_signs: Reals  # (pilots, N, contrasts)
-    templates: NDArray[np.complex64]  # (contrasts, some elements, slots) conjugate spectra of their signs
 
     def fields(self, coefficients: Complexes) -> Complexes:
         """Return the (slots,) fields that (N, contrasts) coefficients give, without their mean."""
@@ -68,14 +65,14 @@ class Design:
         spectrum = walsh_transform(by_row) / self.cycle.order
         return complex(spectrum[0]), spectrum[self.columns] * self.signs, spectrum[self.unused]
 
-    def start_scores(self, fields: Complexes) -> Reals:
+    def start_scores(self, fields: Complexes, elements: int) -> Reals:
         """Return, for each slot of the cycle, how well (slots,) fields fit if they begin with that slot.
 
-        The score is the size of the contrasts' covariance over the elements. It is largest when the
-        coefficients are one gain per element times one cell, whichever cell that is.
+        The score is the size of the contrasts' covariance over so many `elements`. It is largest when
+        the coefficients are one gain per element times one cell, whichever cell that is.
         """
         spectrum = fft.fft(fields).astype(np.complex64)
-        found = fft.fft(self.templates * spectrum, overwrite_x=True)  # (contrasts, elements, slots)
+        found = fft.fft(_templates(self, elements) * spectrum, overwrite_x=True)
         squares = np.zeros(len(fields))
         for first, one in enumerate(found):
             for second in range(first + 1):
@@ -91,15 +88,21 @@ def design_of(cycle: Cycle) -> Design:
     for line, line_columns in enumerate(cycle.columns[::-1]):
         columns ^= line_columns[:, None] * (contrasts >> line & 1)
     signs = _sign(cycle.mask[:, None] & contrasts)
-    count = min(cycle.elements, _SEARCHED_ELEMENTS)
+    unused = np.setdiff1d(np.arange(1, cycle.order), columns, assume_unique=True)
+    return Design(cycle, columns, unused, signs, _sign(cycle.pilot_states[:, :, None] & contrasts))
+
+
+@lru_cache(maxsize=8)
+def _templates(design: Design, elements: int) -> NDArray[np.complex64]:
+    """Return the (contrasts, elements, slots) conjugate spectra of the signs that some elements play."""
+    cycle = design.cycle
     # Spread by the golden ratio, so that they do not all lie in a few columns of the panel.
-    chosen = np.argsort(np.arange(cycle.elements) * 0.6180339887 % 1)[:count]
-    templates = np.empty((len(contrasts), count, cycle.slots), np.complex64)
-    for template, column, sign in zip(templates, columns[chosen].T, signs[chosen].T, strict=True):
+    chosen = np.argsort(np.arange(cycle.elements) * 0.6180339887 % 1)[:elements]
+    templates = np.empty((design.columns.shape[1], len(chosen), cycle.slots), np.complex64)
+    for template, column, sign in zip(templates, design.columns[chosen].T, design.signs[chosen].T, strict=True):
         played = sign[:, None] * _sign(column[:, None] & cycle.rows) * (cycle.rows != NO_ROW)
         template[:] = fft.fft(played.astype(np.float32)).conj()
-    unused = np.setdiff1d(np.arange(1, cycle.order), columns)
-    return Design(cycle, columns, unused, signs, _sign(cycle.pilot_states[:, :, None] & contrasts), templates)
+    return templates
 
 
 def _sign(bits: NDArray[np.integer]) -> Reals:

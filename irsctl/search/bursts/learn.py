@@ -7,6 +7,7 @@ from math import inf
 import numpy as np
 
 from irsctl.search.adaptive import reuse
+from irsctl.search.adaptive.finish import verify
 from irsctl.search.adaptive.nulls import trim_nulls
 from irsctl.search.budget import ReadingLog, powers
 from irsctl.search.bursts.captures import Captured, Patience, capture_links
@@ -17,10 +18,10 @@ from irsctl_calibration.model.link import LinkModel
 from irsctl_units.arrays import Reals, States
 
 _INSISTING = Patience(bursts=5, longest_s=8.0)
-_VERIFICATIONS = 2  # readings that are left in the budget for the caller
-# Repeats of one pattern give the noise of a reading. A beam hardly depends on it; nulls and rates do.
-_FEW_REPEATS, _MANY_REPEATS = 4, 16
-_RANDOM_CHECKS = 2
+_VERIFICATIONS = 3  # readings of the result; each narrows its error, and adds 4% to the time of a beam
+_NOISE_REPEATS = 16  # of one pattern, for the noise that nulls and rates depend on; one beam needs none
+_NOISE_MARGIN = 3.0  # on the noise that the verifications show, since so few often show too little
+_RETRY_READINGS = 4  # to spare in a budget, for a second attempt
 _TRIMS = 24  # readings that deepen the nulls
 _ROUGH_DB = 1.0  # a beam that may be further short is left to ordinary readings, which gain from aiming
 
@@ -36,6 +37,7 @@ class BurstOutcome:
 
     links: tuple[LinkModel, ...] = ()  # one a user, with the noise of an ordinary reading
     states: States | None = None  # the pattern for the goal
+    power: Reals | None = None  # (users,) the mean of its verifications, in linear units
     left_db: float | None = None
     notes: tuple[str, ...] = ()
 
@@ -60,7 +62,7 @@ def check_bursts(rig: Rig, budget: int | None) -> None:
 
 
 def burst_beam(log: ReadingLog, goal: Goal, rng: np.random.Generator, insist: bool) -> Search[BurstOutcome]:
-    """Return the links and the checked pattern for a goal, leaving readings in the budget to verify it.
+    """Return the links and the pattern for a goal, verified by ordinary readings.
 
     With `insist`, a doubtful model is returned with a warning, and ValueError is raised if there is none.
     """
@@ -74,15 +76,15 @@ def burst_beam(log: ReadingLog, goal: Goal, rng: np.random.Generator, insist: bo
         left_db = _left_db(captured, goal.targets, rng)
         if (fault := _fault(captured, left_db)) and not insist:
             return _fallback(fault)
-        links, states, borne_out = yield from _checked_pattern(log, goal, captured, rng)
-        if borne_out or not (retry and _spare(log) > _FEW_REPEATS):
+        first = len(log.seen)
+        found = yield from _verified_pattern(log, goal, captured.links, rng)
+        borne_out = _borne_out(log, first, found.links, captured)
+        if borne_out or not (retry and _spare(log) > _RETRY_READINGS):
             break
-    if (fault := fault if borne_out else _CONTRADICTED) and not insist:
-        return _fallback(fault)
-    if goal.nulls and (trims := min(_TRIMS, _spare(log))) >= 4:
-        states = yield from trim_nulls(log, Objective.of(goal, links), links, states, trims)
+    if not (fault := fault if borne_out else _CONTRADICTED):
+        return replace(found, left_db=left_db)
     warning = f"{fault}, so the pattern may be far from the best. The default method allows for that."
-    return BurstOutcome(links, states, None if fault else left_db, (warning,) if fault else ())
+    return replace(found, notes=(warning,)) if insist else _fallback(fault)
 
 
 def burst_links(log: ReadingLog, rng: np.random.Generator) -> Search[BurstOutcome]:
@@ -91,7 +93,7 @@ def burst_links(log: ReadingLog, rng: np.random.Generator) -> Search[BurstOutcom
     if fault := _fault(captured, _left_db(captured, range(log.rig.users), rng)):
         return _fallback(fault)
     first = len(log.seen)
-    links = yield from _with_reading_noise(log, captured.links, _MANY_REPEATS)
+    links = yield from _with_reading_noise(log, captured.links, _NOISE_REPEATS)
     for link in links:
         yield from log.measure(best_pattern(link.direct, link.terms), "check")
     return BurstOutcome(links) if _borne_out(log, first, links, captured) else _fallback(_CONTRADICTED)
@@ -104,16 +106,25 @@ def _capture(log: ReadingLog, fine: Sequence[int], patience: Patience) -> Search
     return captured
 
 
-def _checked_pattern(
-    log: ReadingLog, goal: Goal, captured: Captured, rng: np.random.Generator
-) -> Search[tuple[tuple[LinkModel, ...], States, bool]]:
-    """Return the links, their pattern for the goal, and whether readings of it and of others agree."""
-    first, one_beam = len(log.seen), len(goal.targets) == 1 and not goal.nulls
-    links = yield from _with_reading_noise(log, captured.links, _FEW_REPEATS if one_beam else _MANY_REPEATS)
-    yield from log.sample(rng, max(min(_RANDOM_CHECKS, _spare(log) - 1), 0))
-    states = Solver(log.rig, Objective.of(goal, links), links).best(rng)
-    yield from log.measure(states, "check", min(1, _spare(log)))
-    return links, states, _borne_out(log, first, links, captured)
+def _verified_pattern(
+    log: ReadingLog, goal: Goal, links: tuple[LinkModel, ...], rng: np.random.Generator
+) -> Search[BurstOutcome]:
+    """Read all zeros, a random pattern and the links' pattern for the goal, with its nulls trimmed."""
+    one_beam = len(goal.targets) == 1 and not goal.nulls
+    links = yield from _with_reading_noise(log, links, 1 if one_beam else _NOISE_REPEATS)
+    yield from log.sample(rng, min(1, _spare(log)))
+    objective = Objective.of(goal, links)
+    states = Solver(log.rig, objective, links).best(rng)
+    if goal.nulls and (trims := min(_TRIMS, _spare(log))) >= 4:
+        states = yield from trim_nulls(log, objective, links, states, trims)
+    first = len(log.seen)
+    states, power = yield from verify(log, states, _VERIFICATIONS)
+    if one_beam and len(repeats := log.seen[first:]) > 1:
+        # A reading lasts longer than a slot, so a slot's noise limits the margin.
+        shown = noise_of_repeats(powers(repeats))
+        noises = np.maximum(shown, np.minimum(_NOISE_MARGIN * shown, [link.noise_power for link in links]))
+        links = _with_noise(links, noises)
+    return BurstOutcome(links, states, power)
 
 
 def _left_db(captured: Captured, users: Sequence[int], rng: np.random.Generator) -> float | None:
@@ -140,10 +151,12 @@ def _with_reading_noise(
     log: ReadingLog, links: Sequence[LinkModel], repeats: int
 ) -> Search[tuple[LinkModel, ...]]:
     """Read the all-zeros pattern repeatedly, and return the links with the noise that this shows."""
-    seen = yield from log.measure(np.zeros(log.rig.size, np.uint8), "zeros", min(repeats, _spare(log) // 2))
-    if len(seen) < 3:
-        return tuple(links)
-    noises = noise_of_repeats(powers(seen))
+    times = min(repeats, (_spare(log) + 1) // 2)
+    seen = yield from log.measure(np.zeros(log.rig.size, np.uint8), "zeros", times)
+    return _with_noise(links, noise_of_repeats(powers(seen))) if len(seen) > 2 else tuple(links)
+
+
+def _with_noise(links: Sequence[LinkModel], noises: Reals) -> tuple[LinkModel, ...]:
     return tuple(replace(link, noise_power=float(noise)) for link, noise in zip(links, noises, strict=True))
 
 
