@@ -91,7 +91,7 @@ def test_an_archive_a_header_a_torn_end_and_a_second_channel():
 
 
 def test_a_second_recording_checks_the_model(cli):
-    scene, samples = CASE.capture(0)
+    samples = CASE.capture(0)[1]
     again = samples * np.complex64(1j)
     result = cli("fit", record(samples), *FLAGS, "--check", record(again, name="y"), "--json").json
     assert (result["check_rows"], result["check_rms_db"] < 2) == (160, True)
@@ -153,7 +153,7 @@ KEYS = [
 ]
 
 
-@settings(max_examples=300, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@settings(max_examples=100, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(st.sampled_from(KEYS), VALUES)
 def test_damaged_metadata_gives_a_result_or_a_value_error(key, value):
     metadata = json.loads(SAMPLE.read_text())

@@ -99,7 +99,9 @@ def _templates(design: Design, elements: int) -> NDArray[np.complex64]:
     # Spread by the golden ratio, so that they do not all lie in a few columns of the panel.
     chosen = np.argsort(np.arange(cycle.elements) * 0.6180339887 % 1)[:elements]
     templates = np.empty((design.columns.shape[1], len(chosen), cycle.slots), np.complex64)
-    for template, column, sign in zip(templates, design.columns[chosen].T, design.signs[chosen].T, strict=True):
+    for template, column, sign in zip(
+        templates, design.columns[chosen].T, design.signs[chosen].T, strict=True
+    ):
         played = sign[:, None] * _sign(column[:, None] & cycle.rows) * (cycle.rows != NO_ROW)
         template[:] = fft.fft(played.astype(np.float32)).conj()
     return templates

@@ -53,7 +53,8 @@ def test_the_design_gives_the_cycles_fields_and_inverts_them(rng, size, bits):
 @pytest.mark.parametrize("bits", [1, 2])
 def test_the_start_scores_peak_at_the_true_start(rng, bits):
     fields = cycle_fields(link_of(rng, 64, bits), bits)
-    assert design_of(burst_cycle(64, bits)).start_scores(np.roll(fields - fields.mean(), -37), 64).argmax() == 37
+    scores = design_of(burst_cycle(64, bits)).start_scores(np.roll(fields - fields.mean(), -37), 64)
+    assert scores.argmax() == 37
 
 
 def test_the_smoother_equals_a_dense_solve_with_each_entry_left_out(rng):
