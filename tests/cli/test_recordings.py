@@ -57,7 +57,7 @@ def test_the_stored_sample_needs_no_flags(cli):
     assert result["states"]["surface"] == [[1, 1, 0, 1], [1, 0, 1, 0], [0, 1, 0, 1], [1, 0, 1, 0]]
     assert result["predicted_db"] == pytest.approx(20 * np.log10(0.024), abs=0.2)
     assert result["pattern"] in Path("best.hex").read_text()
-    assert "predicted at -32.4 dBFS" in cli("fit", SAMPLE).out
+    assert f"predicted at {result['predicted_db']:.1f} dBFS" in cli("fit", SAMPLE).out
 
 
 def test_what_is_written_is_valid_sigmf_and_reads_back():
