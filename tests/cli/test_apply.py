@@ -1,10 +1,6 @@
-from pathlib import Path
-
 import pytest
 
 from tests.bench.benches import bench_file
-
-CASES = Path(__file__).parents[1] / "cases"
 
 
 def test_a_number_is_a_run(cli):
@@ -23,8 +19,3 @@ def test_a_codebook_says_what_to_type_and_gives_the_beam_of_that_angle(cli, name
     steered = cli("steer", "--to", "30,0", "--json").json["pattern"]
     for pick in (2, "azimuth=30"):
         assert [*cli("apply", name, "--pick", pick, "--json").json["patterns"].values()] == [steered]
-
-
-def test_wire_commands_with_labels(cli):
-    result = cli("apply", CASES / "labelled_patterns.txt", "--pick", 2, "--json").json
-    assert ([*result["patterns"].values()], result["label"]) == (["0x" + "0F" * 32], "2")

@@ -75,8 +75,8 @@ def look_up(
         )
     rows = np.array([by_key.get(keys[cell], -1) for cell in columns[name]])
     faults = {
-        int(row): f"{columns[name][row][:40]!r} is not the number or label of one pattern in {book.source}."
-        for row in np.flatnonzero(rows < 0)
+        row: f"{columns[name][row][:40]!r} is not the number or label of one pattern in {book.source}."
+        for row in np.flatnonzero(rows < 0).tolist()
     }
     note = f"The patterns were looked up in {book.source} by column {name}."
     return Decoded(book.states[rows], faults, (note, *book.notes)), name

@@ -219,7 +219,9 @@ def _predicted_offer(
     levels = np.repeat([len(cell) for cell in link.cells], link.sizes)
     states = (best_pattern(link.direct, link.terms) % levels).astype(np.uint8)
     power_db, power = float(link.power_db(states)), abs(link.field(states)) ** 2 + link.noise_power
-    posterior_db = DB_PER_RATIO * np.sqrt(2 * link.prediction_variance / max(power, np.finfo(float).tiny))
+    posterior_db = DB_PER_RATIO * np.sqrt(
+        2 * link.prediction_variance / np.maximum(power, np.finfo(float).tiny)
+    )
     # Leaving out fewer rows moves the prediction less; scale each to a fifth of the log.
     moves_db = [
         (m.power_db(states) - power_db) / np.sqrt(_FOLDS * f.mean())
