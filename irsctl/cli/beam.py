@@ -6,7 +6,7 @@ from irsctl.cli._command import Output
 from irsctl.cli._options import BenchFile, Budget, Fresh, Live, Seed
 
 _METHODS = (
-    "auto; burst; the sum-rate solvers ao, ucmo, sdp, rspso; "
+    "auto; burst; the sum-rate solvers ao, ucmo, sdp, rspso; two-timescale, whose targets are one user's antennas; "
     "or the baselines greedy, row-column, csm, voting, codebook, random."
 )
 
@@ -29,6 +29,12 @@ def beam(
         Literal["sum-rate", "min-power"],
         typer.Option(help="For several targets: the weighted sum of rates, or the weakest one's power."),
     ] = "sum-rate",
+    as_published: Annotated[
+        bool,
+        typer.Option(
+            "--as-published", help="For ao, ucmo, sdp and two-timescale: start at random, and do not polish."
+        ),
+    ] = False,
     fresh: Fresh = False,
     live: Live = False,
 ) -> Output:
@@ -42,7 +48,7 @@ def beam(
     from irsctl.jobs.beam import BeamJob
     from irsctl.jobs.job import run_job
 
-    job = BeamJob(budget, seed, target or [], null or [], method, weight or None, objective, fresh)
+    job = BeamJob(budget, seed, target or [], null or [], method, weight or None, objective, fresh, as_published=as_published)
     with following(live) as callbacks:
         summary = run_job(job, load_bench(bench), callbacks)
     return Output(summary, beam_summary(summary))

@@ -3,13 +3,14 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from dataclasses import dataclass, field
+from typing import ClassVar, Literal
 
 import numpy as np
 
 from irsctl.bench.bursts import burst_support
 from irsctl.bench.devices import Devices
+from irsctl.bench.loop import Loop
 from irsctl.bench.recording import Recording, Summary
 from irsctl.config.file import BenchFile
 from irsctl.jobs.job import Job, answering, rig_of
@@ -21,15 +22,30 @@ from irsctl.search.adaptive.beam import find_beam
 from irsctl.search.baselines.methods import BASELINES
 from irsctl.search.gain import gain_db, keeping, shows_effect, with_errors
 from irsctl.search.protocol import Beam, Goal, Observation, Search, drive
-from irsctl.search.rates.sum_rate import sum_rate_beam
+from irsctl.search.rates.frame.pilots import NO_PHASE
+from irsctl.search.rates.frame.two_timescale import two_timescale_beam
+from irsctl.search.rates.sum_rate import sum_rate_beam, with_rates
 from irsctl.search.rates.summary import rate_summary
 from irsctl_calibration.io.settings import unknown
+from irsctl_calibration.model.cascaded import CascadedModel
 from irsctl_calibration.model.complex_json import pairs
+from irsctl_calibration.model.link import LinkModel
+from irsctl_drivers.interfaces import Multichannel
 from irsctl_units.arrays import Reals
 
 _SUM_RATE = ("ao", "ucmo", "sdp", "rspso")
-METHODS = ("auto", "burst", *_SUM_RATE, *BASELINES)
+TWO_TIMESCALE = "two-timescale"
+_PUBLISHED = ("ao", "ucmo", "sdp", TWO_TIMESCALE)
+METHODS = ("auto", "burst", *_SUM_RATE, TWO_TIMESCALE, *BASELINES)
 _OBJECTIVES = ("sum-rate", "min-power")
+_SEPARATE_USERS = (
+    "rspso took the targets for separate users. If they are the antennas of one user, "
+    f"--method {TWO_TIMESCALE} runs rsPSO on channel samples, with SVD precoding and zero-forcing."
+)
+_AVERAGED = (
+    "Each reading is the mean of several reads, which smooths fading that is as fast as they are. "
+    "To see that fading, give these users averages = 1."
+)
 
 
 @dataclass(frozen=True)
@@ -42,6 +58,7 @@ class BeamJob(Job):
     weights: Sequence[float] | None = None
     objective: Literal["sum-rate", "min-power"] = "sum-rate"
     fresh: bool = False
+    as_published: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -49,6 +66,11 @@ class BeamJob(Job):
             raise unknown("method", self.method, METHODS)
         if self.objective not in _OBJECTIVES:
             raise unknown("objective", self.objective, _OBJECTIVES)
+        if self.as_published and self.method not in _PUBLISHED:
+            raise ValueError(
+                f"the method {self.method} has no published form on a bench. Leave --as-published out, or "
+                f"choose from {', '.join(_PUBLISHED)}."
+            )
         if self.weights is not None:
             if len(self.weights) != len(self.targets):
                 raise ValueError(
@@ -60,7 +82,7 @@ class BeamJob(Job):
     @property
     def uses_calibration(self) -> bool:
         # A baseline method takes only the mean of random patterns from it.
-        return not self.fresh and self.method != "burst"
+        return not self.fresh and self.method not in ("burst", TWO_TIMESCALE)
 
     def users(self, bench: BenchFile) -> list[str]:
         if not (self.targets or self.nulls):
@@ -88,9 +110,23 @@ class BeamJob(Job):
         models = _saved_models(known)
         if self.method == "burst" and rig.burst_slot_s is None:
             raise ValueError(f"this bench cannot take bursts. {burst_support(devices).reason}")
-        if self.method in _SUM_RATE or (self.method not in BASELINES and rig.antennas > 1):
-            return sum_rate_beam(rig, goal, rng, method=self.method, budget=self.budget, known=models)
-        return find_beam(rig, goal, rng, method=self.method, budget=self.budget, known=models)
+        method, published = self.method, self.as_published
+        if method == TWO_TIMESCALE:
+            if not (rig.coherent or _channels_of_one_radio(devices)):
+                raise ValueError(NO_PHASE)
+            return two_timescale_beam(rig, goal, rng, budget=self.budget, as_published=published)
+        if method in _SUM_RATE or (method not in BASELINES and rig.antennas > 1):
+            return sum_rate_beam(
+                rig, goal, rng, method=method, budget=self.budget, known=models, as_published=published
+            )
+        links = [model for model in models if isinstance(model, LinkModel)]
+
+        def one_stream(budget: int | None) -> Search[Beam]:
+            return find_beam(rig, goal, rng, method=method, budget=budget, known=links)
+
+        if len(goal.targets) > 1:
+            return with_rates(rig, goal, one_stream, self.budget)
+        return one_stream(self.budget)
 
     def find(self, recording: Recording, known: Calibration | None, replay: Sequence[Measured]) -> Beam:
         """Search, and leave the result on the boards."""
@@ -105,9 +141,16 @@ class BeamJob(Job):
             for index, user in enumerate(loop.devices.users)
             if user in loop.problems and not shows_effect(beam, index)
         ]
-        for note in (*beam.notes, *problems):
+        for note in (*beam.notes, *problems, *self._advice(loop)):
             recording.note(note)
         return beam
+
+    def _advice(self, loop: Loop) -> list[str]:
+        """Return notes on how the method suits the bench."""
+        devices = loop.devices
+        if self.method == "rspso" and min(devices.antennas, len(self.targets)) > 1:
+            return [_SEPARATE_USERS] * (rig_of(devices).coherent or _channels_of_one_radio(devices))
+        return [_AVERAGED] * (self.method == TWO_TIMESCALE and max(loop.timing.averages) > 1)
 
     def perform(self, recording: Recording, known: Calibration | None, replay: Sequence[Measured]) -> Summary:
         beam = self.find(recording, known, replay)
@@ -124,6 +167,7 @@ class BeamJob(Job):
         }
         summary = {
             "method": self.method,
+            "as_published": self.as_published,
             "targets": self.targets,
             "nulls": self.nulls,
             **users[devices.users[0]],
@@ -132,14 +176,21 @@ class BeamJob(Job):
             "reused": beam.reused,
             "stop_reason": beam.stop_reason,
             "precoder": None if beam.precoder is None else pairs(beam.precoder),
-            **rate_summary(beam, self.weights, devices.antennas),
+            **rate_summary(beam, self.weights),
             **layout.summary(layout.expand(beam.states)),
         }
         models = {name: model_to_json(link) for name, link in zip(devices.users, beam.links, strict=False)}
         return recording.conclude(summary | more, models)
 
 
-def _saved_models(known: Calibration | None) -> Any:
+def _channels_of_one_radio(devices: Devices) -> bool:
+    """Return whether the receivers are read from the same samples, which gives their relative phase."""
+    drivers = [receiver.driver for receiver in devices.receivers]
+    one_radio = len({driver.address for driver in drivers}) == 1
+    return len(drivers) > 1 and one_radio and all(isinstance(driver, Multichannel) for driver in drivers)
+
+
+def _saved_models(known: Calibration | None) -> tuple[LinkModel | CascadedModel, ...]:
     """Return each user's saved model: link models for one antenna, and cascaded ones for more."""
     return tuple(model_from_json(user.model) for user in known.users.values()) if known else ()
 

@@ -4,7 +4,7 @@ One antenna cannot separate streams, so the targets take turns or share one, and
 another. There is no precoder to choose, and only the solvers' reflection steps are left.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,27 +12,26 @@ from scipy.special import logsumexp, softmax
 
 from irsctl.search.objective import Objective, Solver
 from irsctl.search.protocol import Goal, Rig
-from irsctl.search.rates.downlink import rate_noise, target_weights
-from irsctl.solvers.alphabet import Alphabet, look_up, nearest_states
+from irsctl.search.rates.downlink import Method, rate_noise, target_weights, turn_taking_rate
+from irsctl.solvers.alphabet import Alphabet, nearest_states
 from irsctl.solvers.slot.reflection_steps import (
     Quadratic,
     ReflectionStep,
+    SdpStep,
+    gradient_step,
     majorised_step,
     manifold_step,
-    sdp_step,
 )
 from irsctl_calibration.model.cascaded import CascadedModel
 from irsctl_calibration.model.link import LinkModel
 from irsctl_units.arrays import Complexes, Reals, States
 
-_STEPS: dict[str, ReflectionStep] = {"ao": majorised_step, "ucmo": manifold_step, "sdp": sdp_step}
-_STARTS = 4
-_MOST_ITERATIONS = 40
+# These trade time against how good a local optimum is found, and how closely.
+_STARTS, _MOST_ITERATIONS, _FINALISTS = 4, 40, 4
 _SETTLED = 1e-4  # relative gain of an iteration
 _LEAST_STRETCH = 0.01
-_SHARPNESS = 12.0  # of the smooth stand-in for the weakest target's power
-_TURNS = np.exp(2j * np.pi * np.arange(16) / 16)
-_FINALISTS = 4
+_SHARPNESS = 12.0  # of the soft minimum of the targets' powers; a sharper one is truer, and slower to climb
+_TURNS = np.exp(2j * np.pi * np.arange(16) / 16)  # common phase shifts, each of which rounds differently
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,15 +64,20 @@ class _Targets:
 
 @dataclass(frozen=True, eq=False)
 class Broadcast:
+    """A method's pattern, and the rates that the models predict for the cell's states on the way to it."""
+
     states: States
-    rates: tuple[float, float, float] | None  # at the start, after the method, and on `states`
-    fallbacks: tuple[str, ...] = ()
+    rates: tuple[float, float, float]  # at the start, after the method, and after the polish
+    fallbacks: tuple[str, ...]
 
 
 def solve_broadcast(
-    rig: Rig, goal: Goal, links: Sequence[LinkModel], method: str, rng: np.random.Generator
+    rig: Rig, goal: Goal, links: Sequence[LinkModel], method: Method, rng: np.random.Generator
 ) -> Broadcast:
-    """Find continuous phases by `method`, round them to the cell's states, and improve by single changes."""
+    """Find continuous phases by `method`, round them to the cell's states, and polish those.
+
+    The polish tries other roundings and single changes. For one target it is the exact search.
+    """
     models = [
         CascadedModel.from_link(links[user]).on_cells(links[goal.targets[0]].cells) for user in goal.targets
     ]
@@ -84,22 +88,30 @@ def solve_broadcast(
     gains = np.hstack([model.gains for model in models]) * scale
     direct = np.concatenate([model.direct for model in models]) * scale + cell.centres @ gains
     targets = _Targets(direct, cell.radii[:, None] * gains, target_weights(goal), weakest)
-    solver = Solver(rig, Objective.of(goal, links), links)
+    solver, sdp = Solver(rig, Objective.of(goal, links), links), SdpStep()
 
     def worth(states: States) -> float:
         return float(solver.objective.served(np.abs(solver.fields(states)) ** 2))
 
-    starts = [_start(targets, rng) for _ in range(_STARTS)]
-    ends = [_ascent(targets, _STEPS[method], start) for start in starts]
-    rounded = [nearest_states(cell.offsets, end * turn) % rig.levels for end in ends for turn in _TURNS]
-    states = max(map(solver.improved, sorted(rounded, key=worth)[-_FINALISTS:]), key=worth)
-    if weakest:
-        return Broadcast(states, None)
-    stages = starts, ends, [look_up(cell.offsets, states)]
-    # The targets take turns, so each has an equal share of the time.
-    start, after, polished = (max(targets.merit(each)[0] for each in stage) for stage in stages)
-    per_nat = 1 / (np.log(2) * len(goal.targets))
-    return Broadcast(states, (per_nat * start, per_nat * after, per_nat * polished))
+    def rounded(reflections: Iterable[Complexes]) -> list[States]:
+        """Return the nearest patterns, the best one last."""
+        return sorted((nearest_states(cell.offsets, each) % rig.levels for each in reflections), key=worth)
+
+    manifold = gradient_step if method.as_published else manifold_step
+    steps: dict[str, ReflectionStep] = {"ao": majorised_step, "ucmo": manifold, "sdp": sdp}
+    if method.as_published:
+        starts = [np.exp(2j * np.pi * rng.random(rig.size))]
+    else:
+        starts = [_start(targets, rng) for _ in range(_STARTS)]
+    ends = [_ascent(targets, steps[method.name], start) for start in starts]
+    states = own = rounded(ends)[-1]
+    if not method.as_published and len(goal.targets) == 1:
+        states = solver.best(rng)
+    elif not method.as_published:
+        finalists = rounded(end * turn for end in ends for turn in _TURNS)[-_FINALISTS:]
+        states = max(map(solver.improved, finalists), key=worth)
+    start, after, polished = (turn_taking_rate(goal, links, each) for each in (rounded(starts)[-1], own, states))
+    return Broadcast(states, (start, after, polished), tuple(sorted(sdp.fallbacks)))
 
 
 def _start(targets: _Targets, rng: np.random.Generator) -> Complexes:
@@ -109,6 +121,7 @@ def _start(targets: _Targets, rng: np.random.Generator) -> Complexes:
 
 
 def _ascent(targets: _Targets, step: ReflectionStep, reflection: Complexes) -> Complexes:
+    """Return the reflection that repeated steps reach. A step that does not gain shortens the next."""
     stretch = 1.0
     value = targets.merit(reflection)[0]
     for _ in range(_MOST_ITERATIONS):

@@ -45,10 +45,13 @@ def fitted_links(rig: Rig, states: States, fields: Complexes, rng: np.random.Gen
 
 
 def coherent_links(
-    rig: Rig, noise: Reals, rng: np.random.Generator, budget: int | None, fewest_blocks: int = 1
+    rig: Rig, noise: Reals, rng: np.random.Generator, budget: int | None
 ) -> Search[tuple[LinkModel, ...]]:
-    """Return each user's link, from as many orthogonal blocks as the (users,) `noise` calls for."""
-    log = ReadingLog(rig, budget)
+    """Return each user's link, from as many orthogonal blocks as the (users,) `noise` calls for.
+
+    It takes a block for each pair of opposite states at least, so that the fit can correct the cell.
+    """
+    log, fewest_blocks = ReadingLog(rig, budget), min(rig.levels.max() // 2, 2)
     for taken, block in enumerate(orthogonal_blocks(rig, rng), 1):
         for states in block:
             yield from log.measure(states)

@@ -1,21 +1,30 @@
 """Learned models and a goal, as the downlink that the sum-rate solvers take."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from irsctl._extras import require
 from irsctl.search.protocol import Goal, Rig
-from irsctl.solvers.slot.problem import Downlink
+from irsctl.solvers.slot.problem import Downlink, bits_per_hz
 from irsctl.solvers.slot.reflection_steps import check_sdp_size
 from irsctl_calibration.io.settings import unknown
 from irsctl_calibration.model.cascaded import CascadedModel
 from irsctl_calibration.model.link import LinkModel
-from irsctl_units.arrays import Reals
+from irsctl_units.arrays import Reals, States
 from irsctl_units.decibels import db_to_power
 
 METHODS = ("auto", "burst", "ao", "ucmo", "sdp", "rspso")
 _HIGHEST_SNR = 1e8  # for a random pattern; readings that show no noise would otherwise give endless rates
+
+
+@dataclass(frozen=True)
+class Method:
+    """A solver by name. As published, it starts at random and its result is not polished."""
+
+    name: str = "auto"
+    as_published: bool = False
 
 
 def check_method(method: str, rig: Rig, goal: Goal) -> None:
@@ -44,6 +53,12 @@ def rate_noise(goal: Goal, models: Sequence[LinkModel] | Sequence[CascadedModel]
         return db_to_power(np.array(goal.noise_db)[list(goal.targets)])
     floors = [np.sum(np.abs(models[user].gains) ** 2) / _HIGHEST_SNR + 1e-100 for user in goal.targets]
     return np.maximum([models[user].noise_power for user in goal.targets], floors)
+
+
+def turn_taking_rate(goal: Goal, links: Sequence[LinkModel], states: States) -> float:
+    """Return the weighted sum-rate that `links` predict if the targets have equal shares of the time."""
+    powers = np.abs([links[user].field(states) for user in goal.targets]) ** 2
+    return float(np.mean(target_weights(goal) * bits_per_hz(powers / rate_noise(goal, links))))
 
 
 def downlink(goal: Goal, models: Sequence[CascadedModel]) -> Downlink:

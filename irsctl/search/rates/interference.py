@@ -4,6 +4,7 @@ Three readings of a pattern, with the second antenna a third of a turn further o
 product of its field with the conjugate of the first antenna's. Models here have one antenna each.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -16,13 +17,13 @@ from irsctl_units.decibels import db_to_power
 
 READINGS_PER_PATTERN = 3
 _TURNS = np.exp(2j * np.pi * np.arange(READINGS_PER_PATTERN) / READINGS_PER_PATTERN)
-_SQUINT_RAD = 0.6
-_SLOPE_STEPS = 6
+_SQUINT_RAD = 0.6  # RMS over a panel: more shows a slope better, and weakens the beam
+_SLOPE_STEPS = 6  # of Gauss-Newton; each can correct a slope by up to a radian RMS
 
 
 @dataclass(frozen=True, eq=False)
 class Fringes:
-    """One user's view of two antennas."""
+    """For one user, the field of an antenna times the conjugate of the first antenna's, under M patterns."""
 
     patterns: States  # (M, N)
     products: Complexes  # (M,)
@@ -31,11 +32,18 @@ class Fringes:
 def measure_fringes(
     rig: Rig, antenna: int, firsts: list[CascadedModel], count: int, rng: np.random.Generator
 ) -> Search[list[Fringes]]:
-    """Each user's fringes for `count` patterns, which take turns to light the users through `firsts`."""
+    """Return each user's fringes for `count` patterns, which are beams for each of `firsts` in turn.
+
+    On a coherent rig `firsts` must have the receivers' phase, and one reading of a pattern is enough.
+    """
     patterns, products = [], np.zeros((count, rig.users), complex)
     for index in range(count):
         states = _bright_pattern(rig, firsts[index % rig.users], rng)
-        for turn in _TURNS:
+        if rig.coherent:
+            seen = yield Probe(states, precoder=np.eye(rig.antennas, dtype=complex)[antenna])
+            states = seen.probe.states
+            products[index] = np.conj([first.channel(states)[0] for first in firsts]) * seen.field
+        for turn in () if rig.coherent else _TURNS:
             precoder = np.zeros(rig.antennas, complex)
             precoder[[0, antenna]] = np.array([1, turn]) / np.sqrt(2)
             seen = yield Probe(states, precoder=precoder)
@@ -45,15 +53,21 @@ def measure_fringes(
     return [Fringes(np.array(patterns), column) for column in products.T]
 
 
+def side_by_side(models: Sequence[CascadedModel]) -> CascadedModel:
+    """Return the model of several antennas, from one for each that has the same cells and phase."""
+    direct, gains = np.concatenate([model.direct for model in models]), [model.gains for model in models]
+    return replace(models[0], direct=direct, gains=np.hstack(gains))
+
+
 def tied(first: CascadedModel, other: CascadedModel, fringes: Fringes) -> tuple[CascadedModel, float]:
-    """`other` turned into the phase of `first`, and the power that this leaves unexplained."""
+    """Return `other` turned into the phase of `first`, and the power that this leaves unexplained."""
     (factor,), misfit = _regress(first, other.channel(fringes.patterns), fringes)
     turn = np.exp(1j * np.angle(factor))
     return replace(other, direct=other.direct * turn, gains=other.gains * turn), misfit
 
 
 def shifted(rig: Rig, first: CascadedModel, fringes: Fringes) -> tuple[CascadedModel, float]:
-    """The other antenna's model if it sees each panel as `first` does, but from a little to one side.
+    """Return another antenna's model if it sees each panel as `first` does, from a little to one side.
 
     That holds in line of sight, and leaves a factor and a slope per panel to find, and the direct path.
     Also returns the power left unexplained.
@@ -77,7 +91,7 @@ def shifted(rig: Rig, first: CascadedModel, fringes: Fringes) -> tuple[CascadedM
 
 
 def _regress(first: CascadedModel, features: Complexes, fringes: Fringes) -> tuple[Complexes, float]:
-    """The factors on (M, F) `features` that best give the other antenna's field, and the residual power."""
+    """Fit the other antenna's field to (M, F) `features`; return the factors and the residual power."""
     reference = first.channel(fringes.patterns)[:, 0]
     weights = 1 / np.sqrt(np.abs(reference) ** 2 + first.random_mean_power(np.ones((1, 1), complex)) + 1e-300)
     design, wanted = features * (reference.conj() * weights)[:, None], fringes.products * weights
@@ -87,7 +101,7 @@ def _regress(first: CascadedModel, features: Complexes, fringes: Fringes) -> tup
 
 
 def _panel_shapes(rig: Rig) -> Reals:
-    """(panels, 3, N) each panel's extent, and its positions across and down at unit RMS."""
+    """Return (panels, 3, N): each panel's extent, and its positions across and down at unit RMS."""
     shapes = np.zeros((len(rig.panels), 3, rig.size))
     for shape, panel, end in zip(shapes, rig.panels, np.cumsum(rig.sizes), strict=True):
         places = element_positions(panel.rows, panel.columns, panel.pitch)[:, :2]
@@ -97,7 +111,7 @@ def _panel_shapes(rig: Rig) -> Reals:
 
 
 def _bright_pattern(rig: Rig, model: CascadedModel, rng: np.random.Generator) -> States:
-    """A beam for `model` in which each panel has a random phase and squint, so that each can be told."""
+    """Return a beam for `model` with a random phase and squint on each panel, which tell the panels apart."""
     draws = rng.normal(size=(len(rig.panels), 3)) * [2 * np.pi, _SQUINT_RAD, _SQUINT_RAD]
     wanted = np.exp(1j * np.einsum("ps,psn->n", draws, _panel_shapes(rig)))
     return np.real(model.gains * wanted[:, None] * model.reflection).argmax(axis=1).astype(np.uint8)

@@ -6,8 +6,9 @@ import numpy as np
 from scipy.special import stdtrit
 
 from irsctl.search.budget import powers
-from irsctl.search.protocol import Probe, Search
+from irsctl.search.protocol import Goal, Probe, Search
 from irsctl_units.arrays import Reals, States
+from irsctl_units.decibels import db_to_power
 
 NOISE_READINGS = 4  # each is the mean of up to 64 reads, so together they fix the noise to 0.3 dB RMS
 _LONE_ERROR = 0.7  # of a single reading, which a slow receiver takes from 8 reads
@@ -25,6 +26,13 @@ def measure_noise(states: States, readings: int = NOISE_READINGS) -> Search[Nois
     for _ in range(readings):
         seen.append((yield Probe(states, "noise")))
     return Noise(*mean_with_error(powers(seen), _LONE_ERROR))
+
+
+def stated_noise(goal: Goal) -> Noise | None:
+    """Return the noise that the goal states, which is taken as exact; None if it states none."""
+    if goal.noise_db is None:
+        return None
+    return Noise(db_to_power(np.array(goal.noise_db)), np.zeros(len(goal.noise_db)))
 
 
 def mean_with_error(samples: Reals, lone_error: float) -> tuple[Reals, Reals]:

@@ -60,8 +60,8 @@ class Seed:
 
 def swarm_pattern(
     rig: Rig, seed: Seed, sample: Sample, samples: float, rng: np.random.Generator
-) -> Search[States]:
-    """Return the swarm's best pattern if it beats the seed's on fresh samples, and otherwise the seed's."""
+) -> Search[tuple[States, bool]]:
+    """Return the swarm's best pattern, and whether it beats the seed's on fresh samples."""
     samples = _USUAL_SAMPLES if samples == inf else min(int(samples), _MOST_SAMPLES)
     race = int(_RACE_SHARE * samples / 2) + 1
     left = samples - 2 * race
@@ -81,11 +81,11 @@ def swarm_pattern(
             swarm.tell(scores.filled(scores.min())[which.ravel()])
     leader = patterns(swarm.best)
     if np.array_equal(leader, seed.states):
-        return seed.states
+        return leader, False
     leads = np.diff((yield from _mini_batch(np.array([seed.states, leader]), sample, race)))
     leads = leads[np.isfinite(leads)]
     won = len(leads) > 1 and leads.mean() > _SIGMAS_TO_WIN * leads.std(ddof=1) / np.sqrt(len(leads))
-    return leader if won else seed.states
+    return leader, bool(won)
 
 
 def _mini_batch(patterns: States, sample: Sample, batch: int) -> Search[Reals]:
