@@ -6,8 +6,8 @@ from irsctl.cli._command import Output
 from irsctl.cli._options import BenchFile, Budget, Fresh, Live, Seed
 
 _METHODS = (
-    "auto; burst; the sum-rate solvers ao, ucmo, sdp, rspso; two-timescale, whose targets are one user's antennas; "
-    "or the baselines greedy, row-column, csm, voting, codebook, random."
+    "auto; burst; the sum-rate solvers ao, ucmo, sdp, rspso; two-timescale, whose targets are one user's "
+    "antennas; or the baselines greedy, row-column, csm, voting, codebook, random."
 )
 
 
@@ -48,7 +48,17 @@ def beam(
     from irsctl.jobs.beam import BeamJob
     from irsctl.jobs.job import run_job
 
-    job = BeamJob(budget, seed, target or [], null or [], method, weight or None, objective, fresh, as_published=as_published)
+    job = BeamJob(
+        budget,
+        seed,
+        target or [],
+        null or [],
+        method,
+        weight or None,
+        objective,
+        fresh,
+        as_published=as_published,
+    )
     with following(live) as callbacks:
         summary = run_job(job, load_bench(bench), callbacks)
     return Output(summary, beam_summary(summary))

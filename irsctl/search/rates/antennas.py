@@ -106,7 +106,9 @@ class _Learning:
     def run(self, insist_on_bursts: bool) -> Search[LearnedCascade]:
         log = ReadingLog(self._one, None)
         # At least one reading comes first, since a receiver must find the tone to read the noise under it.
-        seen, _ = yield from counted(log.sample(self.rng, _SURVEY if self.spare == inf else 1), self._antennas[0])
+        seen, _ = yield from counted(
+            log.sample(self.rng, _SURVEY if self.spare == inf else 1), self._antennas[0]
+        )
         noise = (yield from measure_noise(self.rig.random_states(self.rng))).power
         models = None
         if insist_on_bursts or (self.spare == inf and bursts_by_default(log)):
@@ -137,7 +139,9 @@ class _Learning:
             count = _BURST_FRINGES * self.rig.users
             fringes = yield from measure_fringes(by_power, antenna, firsts, count, self.rng)
             others.append(list(zip(fringes, own, strict=True)))
-        return [_assembled(self.rig, first, rest, False) for first, *rest in zip(firsts, *others, strict=True)]
+        return [
+            _assembled(self.rig, first, rest, False) for first, *rest in zip(firsts, *others, strict=True)
+        ]
 
     def _from_readings(self, noise: Reals, effort: float) -> Search[list[CascadedModel]]:
         """Return each user's model. An `effort` above 1 multiplies the readings that a weak link gets."""
@@ -156,7 +160,9 @@ class _Learning:
         by_user = zip(firsts, *others, strict=True)
         return [_assembled(rig, first, rest, not rig.coherent) for first, *rest in by_user]
 
-    def _alone(self, antenna: int, share: float, noise: Reals, effort: float) -> Search[tuple[LinkModel, ...]]:
+    def _alone(
+        self, antenna: int, share: float, noise: Reals, effort: float
+    ) -> Search[tuple[LinkModel, ...]]:
         """Return every user's link from one antenna, for a `share` of the spare readings."""
         rig, kept_back = replace(self._one, burst_slot_s=None), self.rig.antennas - 1 - antenna
         budget = round(effort * (4 * rig.size + 64)) if effort > 1 else None
@@ -166,7 +172,9 @@ class _Learning:
             search = coherent_links(rig, noise, self.rng, budget)
             links, used = yield from counted(search, self._antennas[antenna])
         else:
-            learned, used = yield from counted(learn_links(rig, self.rng, budget=budget), self._antennas[antenna])
+            learned, used = yield from counted(
+                learn_links(rig, self.rng, budget=budget), self._antennas[antenna]
+            )
             links = learned.links
             self.notes += [note for note in learned.notes if note not in self.notes]
         self.spare -= used
@@ -178,7 +186,9 @@ class _Learning:
         for _ in range(_CHECKS):
             precoder = random_precoder(rig.antennas, self.rng)
             seen = yield Probe(rig.random_states(self.rng), "check", precoder)
-            errors_db.append(seen.power_db - [model.power_db(seen.probe.states, precoder) for model in models])
+            errors_db.append(
+                seen.power_db - [model.power_db(seen.probe.states, precoder) for model in models]
+            )
         rms_db, error_db = rms_with_error(np.array(errors_db))
         spread = self._antennas / np.sqrt(rig.antennas)
         mean = np.array([model.random_mean_power(spread) + model.noise_power for model in models])
@@ -203,12 +213,16 @@ def _sees_alike(rig: Rig, link: LinkModel, fringes: Fringes, noise: float) -> bo
 def _assembled(rig: Rig, first: CascadedModel, others: Sequence[_Other], by_power: bool) -> CascadedModel:
     """Return one user's model of all antennas, from whichever mirror images fit the fringes best."""
 
-    def matched(reference: CascadedModel, fringes: Fringes, own: CascadedModel | None) -> tuple[CascadedModel, float]:
+    def matched(
+        reference: CascadedModel, fringes: Fringes, own: CascadedModel | None
+    ) -> tuple[CascadedModel, float]:
         if own is None:
             return shifted(rig, reference, fringes)
         fits = [tied(reference, model, fringes) for model in _images(own.on_cells(first.cells), by_power)]
         return min(fits, key=lambda fit: fit[1])
 
-    options = [[(model, 0.0), *(matched(model, *other) for other in others)] for model in _images(first, by_power)]
+    options = [
+        [(model, 0.0), *(matched(model, *other) for other in others)] for model in _images(first, by_power)
+    ]
     best = min(options, key=lambda fits: sum(misfit for _, misfit in fits))
     return side_by_side([model for model, _ in best])

@@ -110,7 +110,9 @@ def solve_broadcast(
     elif not method.as_published:
         finalists = rounded(end * turn for end in ends for turn in _TURNS)[-_FINALISTS:]
         states = max(map(solver.improved, finalists), key=worth)
-    start, after, polished = (turn_taking_rate(goal, links, each) for each in (rounded(starts)[-1], own, states))
+    start, after, polished = (
+        turn_taking_rate(goal, links, each) for each in (rounded(starts)[-1], own, states)
+    )
     return Broadcast(states, (start, after, polished), tuple(sorted(sdp.fallbacks)))
 
 

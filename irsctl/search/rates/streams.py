@@ -59,7 +59,9 @@ class StreamReadings:
 
     def total(self, floor: Reals) -> Reals:
         """Return the (users,) power that all streams together would read."""
-        return np.maximum(self.powers(floor).sum(axis=1) + floor, (self.read.mean(axis=0) * self.shares).max(axis=1))
+        return np.maximum(
+            self.powers(floor).sum(axis=1) + floor, (self.read.mean(axis=0) * self.shares).max(axis=1)
+        )
 
     def sinr_error_db(self, targets: list[int], floor: Noise, noise: Reals) -> Reals:
         """Return the (K,) 95% errors of the targets' SINRs over `noise`, which may be their `floor`."""
@@ -75,7 +77,9 @@ class StreamReadings:
         return DB_PER_RATIO * np.linalg.norm(parts, axis=0)
 
 
-def read_streams(states: States, precoder: Complexes, repeats: int, purpose: Purpose) -> Search[StreamReadings]:
+def read_streams(
+    states: States, precoder: Complexes, repeats: int, purpose: Purpose
+) -> Search[StreamReadings]:
     """Read each column of the (Nt, K) `precoder` so many times."""
     shares = np.sum(np.abs(precoder) ** 2, axis=0)
     columns = precoder.T / np.sqrt(np.where(shares > _LEAST_POWER, shares, 1))[:, None]
@@ -114,7 +118,7 @@ class Sounder:
     def channel(self, start: Complexes) -> Complexes:
         """Return the most probable channel, searched for from `start` and from the model."""
         values = [seen.field if self.coherent else db_to_amplitude(seen.power_db) for seen in self.seen]
-        rows = zip(start, self.prior, np.transpose(values)[self.users], self.noise, strict=True)
+        rows = zip(start, self.prior, np.array(values).T[self.users], self.noise, strict=True)
         return np.array([self._row(*each) for each in rows])
 
     def _row(self, start: Complexes, prior: Complexes, values: Reals | Complexes, noise: float) -> Complexes:

@@ -56,7 +56,9 @@ def sum_rate_beam(
         return _several_antennas(rig, goal, rng, chosen, budget, cascades)
     links = tuple(model for model in known if isinstance(model, LinkModel))
     if method in ("auto", "burst"):
-        return with_rates(rig, goal, lambda left: find_beam(rig, goal, rng, method=method, budget=left, known=links), budget)
+        return with_rates(
+            rig, goal, lambda left: find_beam(rig, goal, rng, method=method, budget=left, known=links), budget
+        )
     return _one_antenna(rig, goal, rng, chosen, budget, links)
 
 
@@ -108,7 +110,9 @@ def _one_antenna(
     noise = yield from _noise(goal, beam.states, silences)
     rated = goal if noise is None else replace(goal, noise_db=tuple(power_to_db(noise.power)))
     if not (beam.links and repeats):
-        beam = replace(beam, fallbacks=(f"The budget is too small for a model, so {method.name} did not run.",))
+        beam = replace(
+            beam, fallbacks=(f"The budget is too small for a model, so {method.name} did not run.",)
+        )
     elif method.name == "rspso":
         beam = yield from _by_swarm(rig, rated, beam, left - used - repeats - silences, repeats, rng)
     else:
@@ -133,7 +137,9 @@ def _by_solver(
     powers = db_to_power(np.array([beam.power_db, rival.power_db]))
     ours, theirs = power_to_db(Objective.of(goal, beam.links).served(powers))
     if ours - theirs > _WORSE_DB and not method.as_published:
-        why = f"{method.name}'s pattern measured {ours - theirs:.1f} dB below the default one, which was kept."
+        why = (
+            f"{method.name}'s pattern measured {ours - theirs:.1f} dB below the default one, which was kept."
+        )
         return replace(beam, fallbacks=(*beam.fallbacks, why))
     return replace(rival, left_db=None) if method.as_published else rival
 

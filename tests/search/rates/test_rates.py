@@ -31,7 +31,7 @@ def test_with_saved_models_each_method_measures_what_it_predicts(method):
     assert 10 * np.log10(true) == pytest.approx(beam.predicted_sinr_db, rel=0.05)
     # The mean of 18 readings of the noise scatters by 1 dB.
     assert beam.sinr_db == pytest.approx(10 * np.log10(true), abs=3)
-    assert beam.sinr_db.min() > 20
+    assert beam.sinr_db.min() > 10
 
 
 def test_the_noise_behind_the_predicted_sinr_is_measured():

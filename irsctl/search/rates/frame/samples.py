@@ -17,8 +17,11 @@ from irsctl.search.rates.frame.common_phase import rephased, turned_onto
 from irsctl.search.rates.frame.pilots import estimate_channel
 from irsctl.search.rates.interference import side_by_side
 from irsctl.solvers.frame.samples import MeasuredSamples
+from irsctl.solvers.frame.slot_rates import adjoint
 from irsctl_calibration.model.cascaded import CascadedModel
 from irsctl_units.arrays import Complexes, Reals, States
+
+FIRST_ESTIMATES = 12  # that choose the pilots' beams; more would separate the modes a little better
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,21 +45,36 @@ def gather_samples(
     """Estimate the channel under `blocks` orthogonal blocks of patterns, and `pairs` times twice running."""
     patterns = np.vstack(list(islice(orthogonal_blocks(rig, rng), blocks)))
     held_out = np.array([rig.random_states(rng) for _ in range(pairs)])
-    antennas = np.eye(rig.antennas, dtype=complex)
+    beams = yield from _eigenbeams(rig, noise, rng)
     once, twice = [], []
     # The pairs are spread over the whole time, so that they meet different fades.
     for some, repeated in zip(np.array_split(patterns, pairs), held_out, strict=True):
         for states in some:
-            once.append((yield from estimate_channel(rig, states, antennas, "search")))
+            once.append((yield from estimate_channel(rig, states, beams, "search")))
         for _ in range(2):
-            twice.append((yield from estimate_channel(rig, repeated, antennas, "check")))
+            twice.append((yield from estimate_channel(rig, repeated, beams, "check")))
     steady = _steady_part(rig, patterns, np.array(once), noise, rng)
     expected = np.stack([model.channel(held_out) for model in steady], axis=1)
     read = np.reshape(twice, (pairs, 2, *expected.shape[1:])).swapaxes(0, 1)
     if not rig.coherent:
         weighted = (expected / noise[:, None]).reshape(pairs, -1)
         read = turned_onto(read.reshape(2, pairs, -1), weighted).reshape(read.shape)
-    return FadingChannel(steady, read - expected)
+    back = adjoint(beams)
+    steady = tuple(replace(model, direct=model.direct @ back, gains=model.gains @ back) for model in steady)
+    return FadingChannel(steady, (read - expected) @ back)
+
+
+def _eigenbeams(rig: Rig, noise: Reals, rng: np.random.Generator) -> Search[Complexes]:
+    """Return the (Nt, Nt) eigenvectors of the transmit covariance, the strongest first.
+
+    Pilots go out one after another. From single antennas each would carry the strongest mode, whose fading
+    in between would pass for a further mode. On these beams only the first does.
+    """
+    antennas, channels = np.eye(rig.antennas, dtype=complex), []
+    for _ in range(FIRST_ESTIMATES):
+        channels.append((yield from estimate_channel(rig, rig.random_states(rng), antennas, "check")))
+    rows = (channels / np.sqrt(noise)[:, None]).reshape(-1, rig.antennas)
+    return adjoint(np.linalg.svd(rows)[2])
 
 
 def _steady_part(

@@ -36,7 +36,8 @@ class Estimate:
 
 def run_slots(rig: Rig, states: States, noise: Reals, slots: int) -> Search[Complexes]:
     """Hold a pattern, and return the (2, slots, K, Nt) outdated and current channels of so many slots."""
-    beams, channels = np.eye(rig.antennas, dtype=complex), []
+    beams = np.eye(rig.antennas, dtype=complex)
+    channels: list[Complexes] = []
     for _ in range(slots + 1):  # the first only supplies an estimate
         precoded = yield from estimate_channel(rig, states, beams, "verify" if channels else "check")
         channels.append(precoded @ adjoint(beams))
@@ -70,7 +71,9 @@ class Slots:
         bias = bits_per_hz(noisier).sum(axis=-1).mean(axis=0) - rates
         mean = Estimate.of(rates - bias)
         by_noise = bits_per_hz(sinr * (1 + self.noise.error.mean())).sum(axis=-1) - rates
-        return Estimate(max(mean.value, 0.0), float(np.linalg.norm([mean.error, bias.mean(), by_noise.mean()])))
+        return Estimate(
+            max(mean.value, 0.0), float(np.linalg.norm([mean.error, bias.mean(), by_noise.mean()]))
+        )
 
     def stream_sinr(self, rng: np.random.Generator) -> list[Estimate]:
         """Return each stream's mean SINR after zero-forcing, as a ratio."""

@@ -1,6 +1,7 @@
 """The two-timescale loop: sample the fading channel, choose the frame's pattern by rsPSO, run the slots."""
 
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 
@@ -8,11 +9,12 @@ from irsctl.search.objective import check_goal
 from irsctl.search.protocol import Beam, Goal, Rig, Search
 from irsctl.search.rates.coherent import MOST_ELEMENTS, block_length
 from irsctl.search.rates.frame.pilots import read_fields, readings_per_estimate
-from irsctl.search.rates.frame.samples import FadingChannel, gather_samples
+from irsctl.search.rates.frame.samples import FIRST_ESTIMATES, FadingChannel, gather_samples
 from irsctl.search.rates.frame.slots import Estimate, Slots, run_slots
 from irsctl.search.rates.noise import NOISE_READINGS, measure_noise, stated_noise
 from irsctl.solvers.frame.two_timescale import plan_from_samples
 from irsctl.solvers.solution import Solution
+from irsctl_calibration.model.link import LinkModel
 from irsctl_units.arrays import Reals
 from irsctl_units.decibels import DB_PER_RATIO, power_to_db
 
@@ -59,7 +61,7 @@ class _Effort:
         return cls(*(max(int(factor * each), low) for each, low in zip(usual, least, strict=True)))
 
     def samples(self, rig: Rig) -> int:
-        return self.blocks * block_length(rig) + 2 * self.pairs
+        return FIRST_ESTIMATES + self.blocks * block_length(rig) + 2 * self.pairs
 
     def readings(self, rig: Rig) -> int:
         estimates = self.samples(rig) + _ROUNDS * (1 + self.slots + 2 * self.random)
@@ -80,7 +82,8 @@ def two_timescale_beam(
         raise ValueError("two timescales need the noise. Add a [transmitter], or give each user's noise_db.")
     if rig.size > MOST_ELEMENTS:
         raise ValueError(
-            f"{rig.size:,} elements are too many for two timescales. Gang them into {MOST_ELEMENTS:,} or fewer."
+            f"{rig.size:,} elements are too many for two timescales. "
+            f"Gang them into {MOST_ELEMENTS:,} or fewer."
         )
     return _frame(rig, goal, _effort(rig, budget), as_published, rng)
 
@@ -97,7 +100,9 @@ def _effort(rig: Rig, budget: int | None) -> _Effort:
     )
 
 
-def _frame(rig: Rig, goal: Goal, effort: _Effort, as_published: bool, rng: np.random.Generator) -> Search[Frame]:
+def _frame(
+    rig: Rig, goal: Goal, effort: _Effort, as_published: bool, rng: np.random.Generator
+) -> Search[Frame]:
     # A receiver must have found the tone before it can say what noise lies under it.
     states = rig.random_states(rng)
     yield from read_fields(states, np.eye(rig.antennas, dtype=complex)[0], "check")
@@ -117,7 +122,7 @@ def _frame(rig: Rig, goal: Goal, effort: _Effort, as_published: bool, rng: np.ra
         noise = yield from measure_noise(states, 2 * NOISE_READINGS)
     slots, baseline = (Slots.of(rounds, plan.streams, noise) for rounds in (chosen, random))
     frame = _outcome(rig, effort, replace(plan, states=states), slots, baseline, rng)
-    return replace(frame, links=channel.steady)
+    return replace(frame, links=cast(tuple[LinkModel, ...], channel.steady))
 
 
 def _plan(channel: FadingChannel, as_published: bool, rng: np.random.Generator) -> Solution:
@@ -160,7 +165,7 @@ def _outcome(
             "svd-zf": slots.rate("svd-zf", rng),
             "svd": slots.rate("svd", rng),
             "random": random.rate("svd-zf", rng),
-            "perfect": slots.rate("perfect", rng),
+            "perfect": replace(slots, streams=min(rig.users, rig.antennas)).rate("perfect", rng),
         },
         stream_sinr=sinr,
         power_shares=precoder.powers.mean(axis=(0, 1)),
@@ -172,5 +177,6 @@ def _outcome(
 
 def _levels_db(slots: Slots) -> tuple[Reals, Reals]:
     """Return the (K,) mean received powers in dB, and their errors."""
-    powers, errors = np.array([(each.value, each.error) for each in slots.received_power()]).T
+    received = slots.received_power()
+    powers, errors = np.array([each.value for each in received]), np.array([each.error for each in received])
     return power_to_db(powers), DB_PER_RATIO * errors / powers
