@@ -53,6 +53,7 @@ def beam(
     weights: Sequence[float] | None = None,
     objective: Literal["sum-rate", "min-power"] = "sum-rate",
     fresh: bool = False,
+    as_published: bool = False,
     progress: Callable[[int, int | None], None] | None = None,
     live: bool = False,
 ) -> dict[str, Any]:
@@ -61,5 +62,6 @@ def beam(
     `bench` is a bench file; else ./bench.toml; else the built-in simulated bench. `progress` is told
     the readings so far and the budget; `live` plots them as they come.
     """
-    job = BeamJob(budget, seed, _names(target), _names(null), method, weights, objective, fresh)
+    targets, nulls = _names(target), _names(null)
+    job = BeamJob(budget, seed, targets, nulls, method, weights, objective, fresh, as_published=as_published)
     return run_job(job, load_bench(bench), callbacks_for(progress, live))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from rich.table import Table
 
+from irsctl.plots.captions import two_timescale_tables
 from irsctl.plots.live.terminal_pattern import draw_pattern
 from irsctl_units.wording import counted, level, with_error
 
@@ -72,9 +73,11 @@ def _power_line(name: str, user: Summary, is_null: bool) -> str:
     return line
 
 
-def _rate_lines(summary: Summary) -> list[str]:
-    lines = []
-    if summary["sum_rate"] is not None:
+def _rate_lines(summary: Summary) -> list[Any]:
+    lines: list[Any] = []
+    if summary.get("two_timescale"):
+        lines += [table(*each) for each in two_timescale_tables(summary["two_timescale"])]
+    elif summary["sum_rate"] is not None:
         rate = with_error(summary["sum_rate"], summary.get("sum_rate_error"), "bit/s/Hz", 2)
         shares = summary.get("shares") or []
         turns = ", ".join(
@@ -85,9 +88,10 @@ def _rate_lines(summary: Summary) -> list[str]:
         )
     if summary.get("method_rate") is not None:
         start, method, end = (summary[key] for key in ("start_rate", "method_rate", "predicted_sum_rate"))
+        name = "rspso" if summary.get("two_timescale") else summary["method"]
         lines.append(
-            f"Predicted rate: {start:.2f} at the start, {method:.2f} after {summary['method']}, "
-            f"{end:.2f} bit/s/Hz on the cell's states"
+            f"Predicted rate: {start:.2f} at the start, {method:.2f} after {name}, "
+            f"{end:.2f} bit/s/Hz after any polish"
         )
     return [*lines, *(f"Fallback: {each}" for each in summary.get("fallbacks", ()))]
 

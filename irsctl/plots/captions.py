@@ -2,9 +2,17 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 from irsctl.runs.entries import Event, Start
-from irsctl_units.wording import duration
+from irsctl_units.wording import duration, with_error
+
+_SCHEMES = {
+    "svd-zf": "SVD-ZF",
+    "svd": "plain SVD",
+    "random": "SVD-ZF, random patterns",
+    "perfect": "bound: the current channel is known",
+}
 
 
 def printable(text: object) -> str:
@@ -38,3 +46,16 @@ def pattern_captions(labels: Sequence[str]) -> list[str]:
     if len(set(names)) < len(names):
         return [printable(label) for label in labels]
     return [printable(re.sub(r"_deg=(-?\d+(?:\.\d*[1-9])?)[.0]*(?=,|$)", r" \1°", name)) for name in names]
+
+
+def two_timescale_tables(measured: dict[str, Any]) -> list[tuple[list[str], list[list[str]]]]:
+    """Return the headings and rows of two tables: each scheme's measured rate, and each stream's SINR."""
+    rates = [
+        [label, with_error(measured["rates"][key], measured["rate_errors"][key], "bit/s/Hz", 2)]
+        for key, label in _SCHEMES.items()
+    ]
+    streams = [
+        [str(number), with_error(each["sinr_db"], each["sinr_error_db"], "dB"), f"{each['power_share']:.0%}"]
+        for number, each in enumerate(measured["streams"], 1)
+    ]
+    return [(["Scheme", "Measured rate"], rates), (["Stream", "SINR", "Share of the power"], streams)]

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
-from irsctl.plots.captions import printable, role, user_caption
+from irsctl.plots.captions import printable, role, two_timescale_tables, user_caption
 from irsctl.plots.report import facts
 from irsctl.plots.report.templates import definitions, each, table
 from irsctl.runs.reader import Run
@@ -145,6 +145,8 @@ def result(run: Run) -> Markup:
             for user, row in figures.items()
         )
         parts.append(table(["User", *map(_name, keys)], rows, "numbers"))
+    if summary.get("two_timescale"):
+        parts += [table(*each, "numbers") for each in two_timescale_tables(summary["two_timescale"])]
     scalars = {key: value for key, value in summary.items() if _is_scalar(value)}
     rest = [
         key for key in _columns([scalars]) if key not in {*_SHOWN_ELSEWHERE, *keys, *map(_error_key, keys)}
