@@ -282,10 +282,5 @@ class Loop(BenchState):
         before, self._stepped_at = self._stepped_at, (self.azimuth_deg, self.tuned_hz)
         self._estimator.learn(response, stepped=changed and not again and before == self._stepped_at)
         if self.timing_known:
-            timing = self.timing
-            self.log(
-                "note",
-                f"settling {timing.settle_s or 0:g} s, stale reads {list(timing.lags)}, "
-                f"averages {list(timing.averages)}",
-            )
+            self.log("note", self.timing.in_words())
         return [mean_reading([row[user] for row in rows[:count]]) for user, count in enumerate(averages)]

@@ -41,6 +41,10 @@ class Timing:
     lags: tuple[int | None, ...]  # per user: stale reads to discard
     averages: tuple[int, ...]
 
+    def in_words(self) -> str:
+        lags, averages = (", ".join(map(str, each)) for each in (self.lags, self.averages))
+        return f"wait {1000 * (self.settle_s or 0):g} ms; stale reads {lags}; averages {averages}"
+
 
 @dataclass(frozen=True)
 class Finding:

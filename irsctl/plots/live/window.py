@@ -107,7 +107,7 @@ class RunWindow(QWidget):
             symbols = [(colour(index), "━", name) for index, name in enumerate(names) if name]
         key = _key(symbols)
         key.setWordWrap(scan is not None)
-        foot.addWidget(key, 3 * (scan is not None))
+        foot.addWidget(key, int(scan is not None))
         foot.addSpacing(24)
         foot.addWidget(self.message, 1)
         layout = QVBoxLayout(self)
