@@ -6,7 +6,7 @@ from typing import Any
 
 
 def plain(value: Any) -> Any:
-    """`value` as strict JSON types, with NaN and infinity as null."""
+    """Return `value` as strict JSON types, with NaN and infinity as null."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, dict):

@@ -11,7 +11,7 @@ _LOWEST_BARE_HZ = 1e5  # a smaller number with no unit was meant as MHz or GHz
 
 
 def parse_frequency(value: str | float) -> float:
-    """A carrier frequency in Hz from `5.5e9`, `"5.5 GHz"`, `"5,5 GHz"` or `"5500M"`."""
+    """Return a carrier frequency in Hz from `5.5e9`, `"5.5 GHz"`, `"5,5 GHz"` or `"5500M"`."""
     match = _FREQUENCY.fullmatch(re.sub(r"[\s_]", "", str(value)).lower())
     if not match:
         raise ValueError(f"{str(value)[:40]!r} is not a frequency. Write it like '5.5 GHz' or 5.5e9.")
@@ -31,7 +31,7 @@ def parse_frequency(value: str | float) -> float:
 
 
 def format_frequency(frequency_hz: float) -> str:
-    """`5.53e9` as `5.53 GHz`."""
+    """Write `5.53e9` as `5.53 GHz`."""
     for unit in ("GHz", "MHz", "kHz"):
         if frequency_hz >= HERTZ[unit.lower()]:
             return f"{frequency_hz / HERTZ[unit.lower()]:.7g} {unit}"

@@ -70,4 +70,5 @@ def _is_whole(steps: float) -> bool:
 
 
 def _refusal(text: str, example: str, cause: str) -> ValueError:
+    cause = cause[:1].upper() + cause[1:]
     return ValueError(f"{text[:60]!r} is no usable range. {cause} Write start:stop:step, as in {example}.")

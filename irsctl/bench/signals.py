@@ -35,7 +35,7 @@ def _handled_by(handler: Callable[[int, FrameType | None], None]) -> Iterator[No
 
 
 def interruptible() -> AbstractContextManager[None]:
-    """The first ending signal raises KeyboardInterrupt. Later ones cannot cut the clean-up short."""
+    """Raise KeyboardInterrupt at the first ending signal, and ignore later ones during clean-up."""
     raised = False
 
     def interrupt(_number: int, _frame: FrameType | None) -> None:

@@ -102,7 +102,7 @@ class _Steps:
         return noise / np.maximum(np.linalg.norm(self._steps, axis=0), 1e-3 * noise)
 
     def enough(self, stale: Callable[[], Flags]) -> bool:
-        """Whether to conclude. `stale` gives the reads that would then be taken for stale."""
+        """Return whether the evidence suffices. `stale` gives the reads that would be taken for stale."""
         count = len(self.responses)
         last_reads = self.responses[-1].reads[-1]
         if count >= self._limit or (
@@ -193,7 +193,7 @@ class TimingEstimator:
         return StepResponse(reads + [read_all(self.safe_lags) for _ in range(_TAIL)], times_s)
 
     def learn(self, response: StepResponse, stepped: bool) -> None:
-        """`stepped` says that the pattern changed, once and without a fault, since the previous response."""
+        """Add a step response. `stepped` says that the pattern changed once, without a fault, before it."""
         before, self._level = self._level, response.level
         if before is None or not stepped:
             return

@@ -12,27 +12,27 @@ from irsctl_units.decibels import db_to_power
 
 
 def effective_channel(G: Complexes, Hr: Complexes, Hd: Complexes, reflection: Complexes) -> Complexes:
-    """(K, Nt) channel that the users see: Hd + Hr diag(reflection) G."""
+    """Return the (K, Nt) channel that the users see: Hd + Hr diag(reflection) G."""
     return Hd + (Hr * reflection) @ G
 
 
 def cascaded_channel(G: Complexes, Hr: Complexes) -> Complexes:
-    """(K, N, Nt) path from each antenna through each element to each user."""
+    """Return the (K, N, Nt) path from each antenna through each element to each user."""
     return Hr[:, :, None] * G
 
 
 def join_surfaces(surfaces: Sequence[tuple[Complexes, Complexes]]) -> tuple[Complexes, Complexes]:
-    """The (G, Hr) of several surfaces as that of one, its elements running one surface after the other."""
+    """Join several surfaces into one (G, Hr), with their elements one surface after the other."""
     return np.vstack([G for G, _ in surfaces]), np.hstack([Hr for _, Hr in surfaces])
 
 
 def channel_eigenvalues(channel: Complexes) -> Reals:
-    """(K,) eigenvalues of H H^H for a (K, Nt) channel, falling, as fractions of the largest."""
+    """Return the (K,) eigenvalues of H H^H for a (K, Nt) channel, falling, as fractions of the largest."""
     singular = np.linalg.svd(channel, compute_uv=False)
     relative = singular / singular[0] if singular[0] > 0 else singular
     return np.pad(relative**2, (0, len(channel) - len(singular)))
 
 
 def channel_rank(channel: Complexes, within_db: float = 120.0) -> int:
-    """The number of eigenvalues that lie within `within_db` of the largest."""
+    """Return the number of eigenvalues that lie within `within_db` of the largest."""
     return int(np.sum(channel_eigenvalues(channel) > db_to_power(-within_db)))

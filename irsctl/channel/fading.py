@@ -17,7 +17,7 @@ def jakes_correlation(doppler_hz: float, delay_s: float) -> float:
 
 
 def aged(scattered: Complexes, correlation: float, rng: np.random.Generator) -> Complexes:
-    """A unit-power scattered field one delay later."""
+    """Return a scattered field of unit power as it is one delay later."""
     if not -1 <= correlation <= 1:
         raise ValueError(f"correlation is {correlation}. Give a value from -1 to 1; 1 means no ageing.")
     return correlation * scattered + np.sqrt(1 - correlation**2) * complex_normal(rng, scattered.shape)
@@ -36,7 +36,7 @@ def rician(line_of_sight: Complexes, scattered: Complexes, kappa: float) -> Comp
 def rician_pairs(
     line_of_sight: Complexes, kappa: float, correlation: float, count: int, rng: np.random.Generator
 ) -> Complexes:
-    """(2, count, ...) independent draws of a channel: as it was estimated, and as it is one delay later."""
+    """Draw (2, count, ...) fading channels: each as it was estimated, and as it is one delay later."""
     earlier = complex_normal(rng, (count, *line_of_sight.shape))
     return rician(line_of_sight, np.stack([earlier, aged(earlier, correlation, rng)]), kappa)
 

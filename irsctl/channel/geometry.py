@@ -10,7 +10,7 @@ from irsctl_units.arrays import Complexes, Reals
 
 
 def element_positions(rows: int, columns: int, pitch: tuple[float, float]) -> Reals:
-    """(N, 3) centres, row by row from the top and about the origin, in the units of (across, down)."""
+    """Return (N, 3) element centres about the origin, row by row from the top, in the units of the pitch."""
     if rows < 1 or columns < 1:
         raise ValueError(f"an array of {rows} x {columns} has no elements. Give at least one row and column.")
     across, down = pitch
@@ -21,7 +21,7 @@ def element_positions(rows: int, columns: int, pitch: tuple[float, float]) -> Re
 
 
 def direction(azimuth_deg: float, elevation_deg: float) -> Reals:
-    """(3,) unit vector leaving the panel: azimuth turns it towards +x, elevation towards +y."""
+    """Return the (3,) unit vector leaving the panel: azimuth turns it towards +x, elevation towards +y."""
     azimuth, elevation = np.radians(azimuth_deg), np.radians(elevation_deg)
     level = np.cos(elevation)
     return np.array([level * np.sin(azimuth), np.sin(elevation), level * np.cos(azimuth)])
@@ -33,7 +33,7 @@ def planar_response(
     elevation_deg: float = 0.0,
     pitch_wavelengths: tuple[float, float] = (0.5, 0.5),
 ) -> Complexes:
-    """(N,) channel between each element of a rows x columns array and a far point, relative to the centre.
+    """Return the (N,) channel from each element of an array to a far point, relative to the centre's.
 
     It is the same for a wave that arrives from that point and for one that leaves towards it.
     """
@@ -42,10 +42,10 @@ def planar_response(
 
 
 def linear_response(antennas: int, azimuth_deg: float, pitch_wavelengths: float = 0.5) -> Complexes:
-    """(antennas,) response of a uniform line of antennas along x."""
+    """Return the (antennas,) response of a uniform line of antennas along x."""
     return planar_response((1, antennas), azimuth_deg, 0.0, (pitch_wavelengths, pitch_wavelengths))
 
 
 def array_gain(incident: Complexes, reflection: Complexes, departing: Complexes) -> Reals:
-    """(...,) power gain between two (N,) responses for (..., N) reflections; at most N^2."""
+    """Return the (...,) power gain between two (N,) responses for (..., N) reflections; at most N^2."""
     return np.abs(reflection @ (incident * departing)) ** 2

@@ -18,7 +18,7 @@ def saleh_valenzuela(
     echoes: int = 2,
     echo_amplitude: float = 0.01,
 ) -> Complexes:
-    """(receiving elements, transmitting elements) channel between two half-wavelength arrays.
+    """Return the (receiving elements, transmitting elements) channel between two half-wavelength arrays.
 
     Shapes are rows x columns: (1, n) is a linear array and (1, 1) one antenna. The line of sight has the
     power `gain`, a random phase and the given (azimuth, elevation) at each end. Each echo has random angles

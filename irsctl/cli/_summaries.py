@@ -123,7 +123,7 @@ def _drift(user: Summary) -> str:
 
 
 def survey_table(summary: Summary) -> list[Any]:
-    """What `check` and `calibrate` found of each receiver."""
+    """Return what `check` and `calibrate` found of each receiver."""
     if not any("lag" in user for user in summary["users"].values()):
         return []
     rows = [

@@ -54,7 +54,7 @@ class Layout:
         ]
 
     def expand(self, controls: States) -> list[States]:
-        """One (rows, columns) pattern per surface."""
+        """Return one (rows, columns) pattern per surface."""
         patterns, first = [], 0
         for surface in self.surfaces:
             rows, columns = surface.wiring.control_shape
@@ -74,7 +74,7 @@ class Layout:
         return [info.grid(text) for info, text in zip(self.infos, texts, strict=True)]
 
     def summary(self, patterns: Sequence[States]) -> dict[str, object]:
-        """The keys by which a command's result gives its pattern."""
+        """Return the keys by which a command's result gives its pattern."""
         names, texts = [surface.name for surface in self.surfaces], self.to_hex(patterns)
         return {
             "pattern": texts[0],

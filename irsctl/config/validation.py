@@ -49,7 +49,7 @@ class DeviceSpec(Generic[Table]):
         return self.table.driver == "sim"
 
     def takes(self, argument: str) -> bool:
-        """Whether the driver's constructor has `argument`."""
+        """Return whether the driver's constructor has `argument`."""
         return argument in inspect.signature(self.driver).parameters
 
     def build(self, **context: Any) -> Any:

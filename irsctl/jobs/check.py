@@ -30,7 +30,7 @@ _TRIAL_BEAM_READINGS = 256  # enough to find a line of sight beside a direct pat
 
 
 def survey_summary(loop: Loop, drift: Change | None) -> dict[str, Summary]:
-    """What was measured of each user's receiver."""
+    """Return what was measured of each user's receiver."""
     devices, findings = loop.devices, loop.findings
     return {
         name: {
@@ -131,7 +131,7 @@ def _measure(
 
 
 def check_bench(bench: BenchFile, progress: Callable[[int, int | None], None] | None = None) -> Summary:
-    """Every fault at once, under `faults`. The boards end as they were found."""
+    """Try every device, and list all faults under `faults`. The boards end as they were found."""
     measured: Summary = {"readings": 0, "settle_s": None, "users": {}, "notes": []}
     with connected(bench, "check", bench.user_names, turn=True) as devices:
         faults = [f"[{each.spec.place}] {each.fault}" for each in devices.all if each.fault]

@@ -50,11 +50,11 @@ class Job(ABC):
 
     @abstractmethod
     def users(self, bench: BenchFile) -> list[str]:
-        """The receivers to read."""
+        """Return the receivers to read."""
 
     @abstractmethod
     def search(self, devices: Devices, known: Calibration | None) -> Search[Any]:
-        """The strategy. Its first step raises ValueError if the arguments do not suit the bench."""
+        """Return the strategy. Its first step raises ValueError if the arguments do not suit the bench."""
 
     @abstractmethod
     def perform(self, recording: Recording, known: Calibration | None, replay: Sequence[Measured]) -> Summary:

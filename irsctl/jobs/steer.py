@@ -42,7 +42,7 @@ class Aim:
         )
 
     def at(self, target: str) -> tuple[States, float]:
-        """The (rows, columns) pattern, and its loss against lossless elements of continuous phase."""
+        """Return the (rows, columns) pattern, and its loss against lossless elements of continuous phase."""
         ends = self._place(self.source), self._place(target)
         states = steer(self._panel, *ends)
         return self.surface.wiring.expand(states), steering_loss_db(self._panel, *ends, states)
@@ -54,7 +54,7 @@ class Aim:
         distance_m: float | None,
         progress: Callable[[int, int | None], None] | None = None,
     ) -> tuple[States, dict[str, Reals]]:
-        """(beams, rows, columns) patterns, and a (beams,) column for each thing known of them."""
+        """Return (beams, rows, columns) patterns, and (beams,) columns of their angles and losses."""
         distance = None if distance_m is None else distance_m / self.layout.wavelength_m
         angles = (parse_angles(text, MAX_BEAMS).tolist() for text in (azimuths, elevations))
         book = codebook(self._panel, self._place(self.source), *angles, distance=distance, progress=progress)

@@ -16,12 +16,12 @@ _SCHEMES = {
 
 
 def printable(text: object) -> str:
-    """`text` on one line, with no character that a terminal or an XML parser would act on."""
+    """Return `text` on one line, with no character that a terminal or an XML parser would act on."""
     return "".join(letter if letter.isprintable() else " " for letter in str(text))
 
 
 def role(start: Start, user: str) -> str:
-    """`target`, `null`, or nothing for a user who is only read."""
+    """Return `target`, `null`, or nothing for a user who is only read."""
     if user in (start.arguments.get("nulls") or ()):
         return "null"
     return "target" if user in (start.arguments.get("targets") or ()) else ""

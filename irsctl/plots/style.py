@@ -43,7 +43,7 @@ def new_figure(
     grid: bool = True,
     **options: Any,
 ) -> tuple[Figure, Any]:
-    """A figure and its axes, as `Figure.subplots(rows, columns, **options)` gives them.
+    """Make a figure and its axes, as `Figure.subplots(rows, columns, **options)` does.
 
     `size_in` is the whole figure's width and height in inches.
     """
@@ -64,7 +64,7 @@ def new_figure(
 def add_legend(
     owner: Axes | Figure, handles: Sequence[Artist], labels: Sequence[str], **options: Any
 ) -> Legend:
-    """A legend that keeps every label; matplotlib's own drops those that begin with an underscore."""
+    """Add a legend that keeps every label; matplotlib drops those that begin with an underscore."""
     legend = owner.legend(handles, ["-"] * len(labels), **{"fontsize": 9, "frameon": False, **options})
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set_text(label)
@@ -72,7 +72,7 @@ def add_legend(
 
 
 def figure_format(path: Path) -> str:
-    """The format that the suffix of `path` names. Call it before long work, to fail early."""
+    """Return the format that the suffix of `path` names. Call it before long work, to fail early."""
     kind = path.suffix.lower().removeprefix(".")
     if kind not in FORMATS:
         raise ValueError(f"cannot save a figure as {path.name}. End the name in .png, .svg or .pdf.")
@@ -90,7 +90,7 @@ def _keep_text_literal(figure: Figure) -> None:
 
 
 def render(figure: Figure, kind: str, dpi: int = _DPI) -> bytes:
-    """The figure as a file in one of `FORMATS`. The same figure gives the same bytes."""
+    """Return the figure as a file in one of `FORMATS`. The same figure gives the same bytes."""
     stream = io.BytesIO()
     with matplotlib.rc_context(_WHILE_SAVING), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")  # an SVG's viewer supplies the font

@@ -77,7 +77,7 @@ def _differences(saved: Setup, now: Setup) -> Sequence[str]:
 
 
 def find_calibration(setup: Setup, receivers: Mapping[str, Setup]) -> tuple[Calibration | None, str | None]:
-    """The saved calibration of `receivers` on this bench; or None, and why one that exists is not used."""
+    """Return this bench's saved calibration of `receivers`; or None, and why one is not used."""
     path = _path(setup)
     if not path.exists():
         others = sorted(path.parent.glob("*.json"), key=lambda other: other.stat().st_mtime)

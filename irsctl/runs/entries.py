@@ -27,7 +27,7 @@ class SurfaceInfo:
     block: list[int]  # rows and columns ganged into one control; link models have one gain per control
 
     def grid(self, text: str) -> States:
-        """The (rows, columns) pattern that `text` gives in hex."""
+        """Return the (rows, columns) pattern that `text` gives in hex."""
         return pattern_from_hex(text, self.rows * self.columns, self.bits).reshape(self.rows, self.columns)
 
 
@@ -131,7 +131,7 @@ def encode(entry: Entry) -> bytes:
 
 
 def decode(line: bytes) -> Entry | None:
-    """The entry on a line, or None if the line is torn or blank."""
+    """Return the entry on a line, or None if the line is torn or blank."""
     try:
         values = json.loads(line)
         kind = _TYPES[values["type"]]

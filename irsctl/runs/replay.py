@@ -48,7 +48,7 @@ class Replay:
 
 
 def _same_weights(one: list[list[float]] | None, other: list[list[float]] | None) -> bool:
-    """Whether two precoders are equal but for rounding."""
+    """Return whether two precoders are equal but for rounding."""
     if one is None or other is None:
         return one is other
     return all(abs(complex(*a) - complex(*b)) < 1e-6 for a, b in zip(one, other, strict=True))

@@ -20,7 +20,7 @@ def _numbered() -> list[tuple[int, Path]]:
 
 
 def new_run_folder(command: str) -> Path:
-    """A new empty folder, such as 0007-beam. Creating it is the claim, so no two runs get the same."""
+    """Create a new folder, such as 0007-beam. No two runs get the same, since creating is atomic."""
     number = max((number for number, _ in _numbered()), default=0)
     while True:
         number += 1
@@ -48,7 +48,7 @@ def run_folders(bench: Path | None = None) -> list[Path]:
 
 
 def find_run(name: str | os.PathLike[str] | None = None, bench: Path | None = None) -> Path:
-    """The folder of a run given by path, name or number; the latest if `name` is None."""
+    """Return the folder of a run given by path, name or number; the latest if `name` is None."""
     if name is None:
         folders = run_folders(bench)
         if not folders:

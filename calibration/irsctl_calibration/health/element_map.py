@@ -46,7 +46,7 @@ class Health:
         return self.frozen | (self.verdicts == Verdict.STUCK_BIT)
 
     def counts(self) -> dict[str, int]:
-        """The number of elements with each verdict, by its label."""
+        """Return the number of elements with each verdict, by its label."""
         return {verdict.label: int(np.sum(self.verdicts == verdict)) for verdict in Verdict}
 
     def to_json(self) -> dict[str, Any]:

@@ -104,7 +104,7 @@ class History:
         return float(self._best_db[user, self.count - 1]) if self.count > self._first_valid else None
 
     def baseline_db(self, user: int) -> float | None:
-        """Mean power of random patterns: of this run's, else as known beforehand."""
+        """Return the mean power of random patterns: of this run's, else as known beforehand."""
         if self._random_sum[user] > 0:
             return float(power_to_db(self._random_sum[user] / self._random_count))
         return self.start.baseline_db[user] if self.start.baseline_db else None
@@ -122,7 +122,7 @@ class History:
         return self._power_db[user, max(self.count - count, 0) : self.count]
 
     def patterns(self) -> list[States]:
-        """(rows, columns) for each surface, as last read; none before the first reading."""
+        """Return each surface's (rows, columns) pattern as last read; none before the first reading."""
         return grids(self.start, self._newest.patterns) if self._newest else []
 
     def progress(self) -> str:

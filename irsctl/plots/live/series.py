@@ -25,7 +25,7 @@ def outline(values: Reals, buckets: int) -> NDArray[np.intp]:
 
 
 def best_so_far(power_db: Reals, lowest: bool = False) -> Reals:
-    """The running maximum, or minimum for a user to be nulled."""
+    """Return the running maximum, or minimum for a user to be nulled."""
     return (np.fmin if lowest else np.fmax).accumulate(power_db)
 
 

@@ -29,7 +29,7 @@ def _half_block_lines(states: States) -> list[str]:
 
 
 def _symbols(bits: int, blocks: bool) -> tuple[list[str], str]:
-    """What stands for each state, and the key that says so."""
+    """Return the symbol of each state, and a legend for them."""
     if bits == 1:
         return [".", "#"], ". 0  # 1"
     if bits == 2 and blocks:
@@ -77,5 +77,5 @@ class TerminalPattern:
 
 
 def draw_pattern(states: States, bits: int) -> TerminalPattern:
-    """A rich renderable of a (rows, columns) pattern, as seen from the front."""
+    """Draw a (rows, columns) pattern for the terminal, as seen from the front."""
     return TerminalPattern(np.asarray(states, dtype=np.uint8), bits)

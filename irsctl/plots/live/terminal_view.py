@@ -55,7 +55,7 @@ def _powers(history: History, bars: str) -> Table:
 
 
 def screen(history: History, encoding: str) -> RenderableType:
-    """One frame. The pattern comes last, as a short terminal cuts off the end."""
+    """Return one frame. The pattern comes last, as a short terminal cuts off the end."""
     parts: list[RenderableType] = [
         Text(_heading(history), style="bold"),
         _powers(history, _BARS if can_print(_BARS, encoding) else _ASCII_BARS),

@@ -39,7 +39,7 @@ def _why_no_window() -> str | None:
 
 
 def explain_exit(exit_code: int, complaints: str) -> str:
-    """The cause and the cure, from what the window's process wrote to its stderr."""
+    """Return the cause and the cure, from what the window's process wrote to its stderr."""
     lines = [printable(line).strip() for line in complaints.splitlines() if line.strip()]
     if "could not connect to display" in complaints:
         return f"Qt cannot reach the display '{printable(os.environ.get('DISPLAY', ''))}'. {_DISPLAY}"

@@ -43,7 +43,7 @@ def save_image(picture: QPixmap, path: Path) -> None:
 
 
 def _key(entries: list[tuple[str, str, str]]) -> QLabel:
-    """A legend of (colour, symbol, meaning). This is rich text, so a user's words must be escaped."""
+    """Make a legend of (colour, symbol, meaning). It is rich text, so escape a user's words."""
     parts = (f'<b style="color:{tint}">{symbol}</b>&nbsp;{meaning}' for tint, symbol, meaning in entries)
     return QLabel(" &nbsp;&nbsp; ".join(parts))
 

@@ -23,7 +23,7 @@ _DOTS_UP_TO = 100
 
 
 def plain_label(text: str = "", *, bold: bool = False, clipped: bool = False) -> QLabel:
-    """A label that shows markup as it is. A `clipped` one never widens the window."""
+    """Make a label that shows markup as it is. A `clipped` one never widens the window."""
     label = QLabel()
     label.setTextFormat(Qt.TextFormat.PlainText)
     label.setText(text)
@@ -134,7 +134,7 @@ class PatternView(QWidget):
         return min(max(self._info.rows * down_m / (self._info.columns * across_m), 0.05), 20)
 
     def board(self) -> QRectF:
-        """Where the elements are drawn."""
+        """Return the rectangle in which the elements are drawn."""
         width = min(self.width() - 1, (self.height() - 1) / self.aspect())
         return QRectF(0, 0, width, width * self.aspect())
 

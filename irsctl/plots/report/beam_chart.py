@@ -25,7 +25,7 @@ _RANGE_DB = 30.0
 
 
 def beam_db(aperture: Complexes, pitch_wavelengths: tuple[float, float], angles_deg: Reals) -> Reals:
-    """(up, across) power, in dB below its peak, that a (rows, columns) aperture sends to a far point.
+    """Return the (up, across) far-field power of a (rows, columns) aperture, in dB below its peak.
 
     Each angle is the arcsine of a direction cosine, so the sum splits into two matrix products.
     """
@@ -39,7 +39,7 @@ def beam_db(aperture: Complexes, pitch_wavelengths: tuple[float, float], angles_
 
 
 def _draw(left: Axes, right: Axes, shape_db: Reals, through: tuple[int, int], word: str) -> None:
-    """The map, and two cuts through one point of it."""
+    """Draw a map of the beam, and two cuts through one point of it."""
     edge_deg = ANGLES_DEG[-1] + (ANGLES_DEG[1] - ANGLES_DEG[0]) / 2
     extent = (-edge_deg, edge_deg, -edge_deg, edge_deg)
     image = left.imshow(shape_db, origin="lower", extent=extent, cmap="viridis", vmin=-_RANGE_DB, vmax=0)
@@ -72,7 +72,7 @@ def _figure_rows(run: Run) -> tuple[Figure, Any]:
 
 
 def learned_beam(run: Run, user: str, model: Model, patterns: list[States]) -> Chart:
-    """What the model expects around the user. The user's own direction is not known, nor needed."""
+    """Chart the power that the model expects around the user, whose own direction is not needed."""
     figure, axes = _figure_rows(run)
     link, which = facts.as_link(run, user, model)
     states = facts.controls(run.start, patterns)

@@ -30,7 +30,7 @@ class Chart:
 
 
 def short(text: str, letters: int = 40) -> str:
-    """A name that cannot crowd the axes out of a figure. The page's tables give it in full."""
+    """Shorten a name, so that it cannot crowd the axes out. The page's tables give it in full."""
     return text if len(text) <= letters else text[: letters - 1] + "…"
 
 
@@ -41,12 +41,12 @@ def _aspect(info: SurfaceInfo) -> float:
 
 
 def panel_height_in(info: SurfaceInfo, width_in: float) -> float:
-    """What a map of that width needs, with its title, labels and scale."""
+    """Return the height that a map of that width needs, with its title, labels and scale."""
     return 1.0 + width_in * float(np.clip(_aspect(info), _SHORTEST_SCALE, 1.3))
 
 
 def draw_on_panel(axes: Axes, info: SurfaceInfo, values: np.ndarray, **colours: Any) -> AxesImage:
-    """A grid of values, one per element or per ganged block, as seen from the front."""
+    """Draw a grid of values, one per element or per ganged block, as seen from the front."""
     extent = (-0.5, info.columns - 0.5, info.rows - 0.5, -0.5)
     image = axes.imshow(values, extent=extent, aspect="auto", interpolation="none", **colours)
     axes.set_box_aspect(_aspect(info))
@@ -57,7 +57,7 @@ def draw_on_panel(axes: Axes, info: SurfaceInfo, values: np.ndarray, **colours: 
 
 
 def add_scale(axes: Axes, image: AxesImage, label: str, **options: Any) -> None:
-    """A colour bar as tall as the image, or taller if that leaves no room for its labels."""
+    """Add a colour bar as tall as the image, or taller if that leaves no room for its labels."""
     height = max(1.0, _SHORTEST_SCALE / (axes.get_box_aspect() or 1.0))
     place = axes.inset_axes((1.04, (1 - height) / 2, 0.05, height))
     bar = axes.figure.colorbar(image, cax=place, label=label, **options)
@@ -66,7 +66,7 @@ def add_scale(axes: Axes, image: AxesImage, label: str, **options: Any) -> None:
 
 
 def mark_simulated(chart: Chart) -> None:
-    """In the figure itself, which may travel without its page."""
+    """Write "simulated" in the figure itself, since it may be used without its page."""
     chart.figure.supxlabel("simulated", x=0.99, ha="right", fontsize=7, color=GREY)
 
 

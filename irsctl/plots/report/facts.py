@@ -39,13 +39,13 @@ def calibration_cost(run: Run) -> tuple[int, float] | None:
 
 
 def labels(runs: Sequence[Run]) -> list[str]:
-    """A different name for each run, though runs from two folders may have the same."""
+    """Return a different name for each run, though runs from two folders may have the same."""
     names = [printable(run.name) for run in runs]
     return [name if names.count(name) == 1 else f"{name} ({place})" for place, name in enumerate(names, 1)]
 
 
 def main_users(start: Start) -> list[str]:
-    """The targets and nulls, or everybody in a run that has none."""
+    """Return the targets and nulls, or everybody in a run that has none."""
     return [user for user in start.users if role(start, user)] or start.users
 
 
@@ -59,13 +59,13 @@ def power_db(run: Run, user: str) -> Reals:
 
 
 def taken_for(run: Run, *purposes: str) -> np.ndarray:
-    """Numbers, from 0, of the readings with these purposes, since the room last changed."""
+    """Return the numbers, from 0, of the readings with these purposes since the room last changed."""
     valid = range(run.first_valid, len(run.readings))
     return np.array([index for index in valid if run.readings[index].purpose in purposes], dtype=np.intp)
 
 
 def baseline_db(run: Run, user: str) -> float | None:
-    """Mean power of random patterns: the result's figure, else this run's readings, else a saved one."""
+    """Return the mean power of random patterns: the result's, else the readings', else a saved one."""
     stated = summary(run).get("users", {}).get(user, summary(run)).get("random_mean_db")
     if stated is not None:
         return float(stated)
@@ -76,7 +76,7 @@ def baseline_db(run: Run, user: str) -> float | None:
 
 
 def final_patterns(run: Run) -> list[States]:
-    """(rows, columns) for each surface: the result's pattern, else the last one read, else none."""
+    """Return each surface's (rows, columns) pattern: the result's, else the last one read, if any."""
     if chosen := summary(run).get("patterns"):
         return grids(run.start, [chosen[info.name] for info in run.start.surfaces])
     return grids(run.start, run.readings[-1].patterns) if run.readings else []
@@ -87,26 +87,26 @@ def control_shapes(start: Start) -> list[tuple[int, int]]:
 
 
 def controls(start: Start, patterns: list[States]) -> States:
-    """(N,) one state for each ganged block, as link models take them."""
+    """Return (N,) states, one for each ganged block, as link models take them."""
     pairs = zip(start.surfaces, patterns, strict=True)
     return np.concatenate([grid[:: info.block[0], :: info.block[1]].ravel() for info, grid in pairs])
 
 
 def by_surface(start: Start, values: np.ndarray) -> list[np.ndarray]:
-    """(N,) values, one for each control, as one grid per surface."""
+    """Split (N,) values, one for each control, into one grid per surface."""
     shapes = control_shapes(start)
     parts = np.split(values, np.cumsum([rows * columns for rows, columns in shapes])[:-1])
     return [part.reshape(shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
 def models(run: Run) -> dict[str, Model]:
-    """The model of each user that has one."""
+    """Return the model of each user that has one."""
     saved = run.result.models if run.result else {}
     return {user: model_from_json(model) for user, model in saved.items()}
 
 
 def modelled_readings(run: Run) -> range:
-    """Numbers of the readings that the models describe. `track` keeps the models that it began with."""
+    """Return the numbers of the readings that the models describe, which for `track` are the first."""
     tracked = (
         summary(run).get("held", 0) + summary(run).get("probes", 0) if run.start.command == "track" else 0
     )
@@ -114,7 +114,7 @@ def modelled_readings(run: Run) -> range:
 
 
 def as_link(run: Run, user: str, model: Model) -> tuple[LinkModel, str]:
-    """The model as one link, and a sentence that says which, if there was any choice."""
+    """Return the model as one link, and a sentence that says which, if there was any choice."""
     if isinstance(model, LinkModel):
         return model, " This is the model from before tracking began." * (run.start.command == "track")
     if precoder := summary(run).get("precoder"):

@@ -25,7 +25,7 @@ _PROOFS = ("check", "verify")
 
 
 def switched_gains(link: LinkModel) -> tuple[Complexes, Reals]:
-    """(N,) gains and their spread, scaled by how much the cell's reflection changes with its state.
+    """Return (N,) gains and their spread, scaled by how much the reflection changes with the state.
 
     A factor can move from a cell's table to its gains with no reading the wiser; their product is fixed.
     """
@@ -82,7 +82,7 @@ def channel(run: Run, user: str, model: Model) -> Chart:
 
 
 def _compared_readings(run: Run) -> np.ndarray:
-    """Numbers of the readings to plot: the checks and verifications, and an even sample of the rest."""
+    """Return the numbers of the readings to plot: checks, verifications and a sample of the rest."""
     modelled, proofs = facts.modelled_readings(run), facts.taken_for(run, *_PROOFS)
     others = np.arange(modelled.start, modelled.stop)
     others = others[run.shows_pattern[others]]

@@ -76,7 +76,7 @@ def page(
     compared: Chart | None,
     on_drawn: Callable[[], None],
 ) -> str:
-    """`charts` holds those of each run; `compared` opens a page on several."""
+    """Return the HTML page. `charts` holds those of each run, and `compared` those of several runs."""
     labels = facts.labels(runs)
     title = f"{len(runs)} runs compared" if compared else labels[0]
     articles = [

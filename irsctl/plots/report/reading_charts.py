@@ -36,7 +36,7 @@ _EVENTS: dict[str, tuple[str, dict[str, Any]]] = {
 
 
 def _best_db(run: Run, user: str) -> Reals:
-    """(readings,) the best so far, begun anew each time the room changed."""
+    """Return the (readings,) best power so far, begun anew each time the room changed."""
     restarts = [count for count, event in run.events if event.kind == "restart"]
     lowest = role(run.start, user) == "null"
     return np.concatenate(
@@ -112,7 +112,7 @@ def convergence(run: Run) -> Chart:
 
 
 def comparison(runs: Sequence[Run]) -> Chart:
-    """The best so far of each run, with a panel for each user, role and unit."""
+    """Chart each run's best power so far, with a panel for each user, role and unit."""
     panels: dict[tuple[str, str], list[tuple[int, Reals]]] = {}
     for number, run in enumerate(runs):
         for user in facts.main_users(run.start) if run.readings else ():

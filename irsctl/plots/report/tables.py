@@ -97,7 +97,7 @@ def _is_scalar(value: Any) -> bool:
 
 
 def _figures(run: Run, user: str) -> dict[str, Any]:
-    """One user's figures: the result's, else what the readings alone say."""
+    """Return one user's figures: the result's, else what the readings alone say."""
     stated = facts.summary(run).get("users", {}).get(user)
     if stated:
         return {
@@ -180,7 +180,7 @@ def _cost(run: Run) -> list[str]:
 
 
 def comparison(runs: Sequence[Run]) -> Markup:
-    """One row for each run and each of its main users."""
+    """Return a table with one row for each run and each of its main users."""
     rows = []
     for place, (run, label) in enumerate(zip(runs, facts.labels(runs), strict=True), 1):
         state = run.status + (", simulated" if run.start.simulated else "")
@@ -250,7 +250,7 @@ def bench(run: Run) -> Markup:
 
 
 def pattern_hex(run: Run) -> Markup:
-    """The result's patterns as `irsctl apply` takes them."""
+    """Return the result's patterns as `irsctl apply` takes them."""
     patterns = facts.summary(run).get("patterns") or {}
     lines = "\n".join(printable(f"{name}: {text}") for name, text in patterns.items())
     return (
