@@ -11,7 +11,7 @@ from irsctl.config.file import BenchFile
 from irsctl.config.schema import PositionerTable
 from irsctl_drivers.interfaces import DeviceError, Positioner
 
-_POLL_S = 0.02
+_POLL_S = 0.02  # shorter notices the arrival sooner, and loads the table's controller
 _SETTLE_S = 0.3  # unless the bench file says otherwise: longer lets a mast stop swaying, shorter scans faster
 _WITHOUT_MOTOR = ("sim", "manual")  # these have settled by the time that `move` returns
 

@@ -25,7 +25,7 @@ from irsctl_units.wording import counted
 DRIFT_SHARE = 0.06  # of the amplitude: half a dB
 _FEWEST_PATTERNS, _MOST_PATTERNS = 12, 64
 _DRIFT_TIME_S, _DRIFT_READS = 1.0, 8  # a longer look would show a slower drift
-_STRONG_DRIFT_DB_PER_MIN = 1.0
+_STRONG_DRIFT_DB_PER_MIN = 1.0  # more spoils a search; a lower limit would warn of every warm-up
 _TRIAL_BEAM_READINGS = 256  # enough to find a line of sight beside a direct path that drowns random patterns
 
 

@@ -23,7 +23,7 @@ from irsctl_drivers.interfaces import Tunable
 from irsctl_units.arrays import Reals, States
 from irsctl_units.wording import with_error
 
-REFERENCE_EVERY_S = 60.0
+REFERENCE_EVERY_S = 60.0  # shorter shows drift in more detail, and takes more time
 
 _REFERENCE_REPEATS = 5  # readings in one visit, whose scatter gives the error of the drift
 _REFERENCE_SHARE = 0.1  # of the scan's time at most, since each visit may turn the table there and back

@@ -30,7 +30,7 @@ from irsctl_calibration.model.link import from_pairs
 
 Arrays = dict[str, NDArray[Any]]
 
-_BLOCK_ROWS = 2048
+_BLOCK_ROWS = 2048  # more are faster, and take more memory
 _MAT_LIMIT_BYTES = 2**31  # of one variable in MATLAB's v7 format
 _COUNTED_PRECODERS = 1000  # a program that uses more has no usual one
 _MISSING = [math.nan, math.nan]

@@ -8,7 +8,7 @@ from pathlib import Path
 from irsctl.runs.entries import Entry, Measured, Result, encode
 from irsctl.runs.reader import RECORD
 
-_SYNC_EVERY_S = 1.0
+_SYNC_EVERY_S = 1.0  # shorter loses less in a power cut, and stalls the loop more often
 
 
 class Recorder:

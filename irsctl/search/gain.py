@@ -18,7 +18,7 @@ from irsctl_units.decibels import DB_PER_RATIO, db_to_amplitude, db_to_power, po
 from irsctl_units.wording import counted, with_error
 
 USELESS_ERROR_DB = 6.0  # a gain that may be four times too high or too low is not given
-_SIGMAS = 2.0
+_SIGMAS = 2.0  # standard deviations in the half-width of a 95% interval
 _LEAST_JITTER = 0.05 / DB_PER_RATIO  # relative scatter of power that is assumed of any receiver
 # A model's mean power errs by a floor, and by a share of the power that it has not pinned down.
 _MODEL_ERROR_DB, _UNKNOWN_SHARE_DB = 0.3, 8.0

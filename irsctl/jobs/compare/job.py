@@ -26,7 +26,7 @@ from irsctl_units.decibels import db_to_power, mean_db
 from irsctl_units.wording import counted
 
 MAX_METHODS, MAX_REPEATS = 16, 1000
-_VERIFICATIONS = 4
+_VERIFICATIONS = 4  # fresh readings of each result; more average out noise, and slow each repeat
 _RANDOM_PATTERNS = (64, 256)  # in all: they fix the baseline to 1.1 and 0.6 dB at worst
 _READ_TWICE = 16  # of those, to show the noise
 
