@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import least_squares
 
 from irsctl_calibration.io.patterns import pattern_from_hex
 from tests.conftest import ROOT
@@ -45,6 +46,26 @@ def test_a_steering_sweep_over_a_noise_floor(cli):
     result = cli("fit", CASES / "sweep_floor.npz", "--shape", "10x10", "--bits", 3, "--json").json
     assert result["check_rms_db"] < 0.4
     assert result["predicted_db"] >= result["best_logged_db"]
+
+
+def test_the_error_holds_for_the_pattern_that_a_greedy_log_gives(cli):
+    cells = np.loadtxt(CASES / "greedy.csv", str, delimiter=",")
+    row, column = np.divmod(np.arange(256), 16)
+    shapes = np.array([row**0, row, column, (row - 7.5) ** 2, (column - 7.5) ** 2])
+
+    def power_db(wave, patterns):
+        signs = 1 - 2.0 * np.array([pattern_from_hex(text, 256, 1) for text in patterns])
+        return 20 * np.log10(np.abs(wave[0] + wave[1] * signs @ np.exp(1j * wave[2:] @ shapes))) - 74
+
+    # A direct path and one curved wave explain the file down to its noise, and so stand for its truth.
+    start = [1, 0.008, -0.2, 0.3, 0.9, 0.02, 0.03]
+    truth = least_squares(lambda wave: power_db(wave, cells[:, 1]) - cells[:, 0].astype(float), start)
+    assert truth.fun.std() < 0.12
+    flags = ("--shape", "16x16", "--power-column", 1, "--unit", "dBm", "--json")
+    result = cli("fit", CASES / "greedy.csv", *flags).json
+    true_db = power_db(truth.x, [result["pattern"]])[0]
+    assert abs(result["predicted_db"] - true_db) < result["predicted_error_db"] < 6
+    assert (true_db > result["best_logged_db"] + 4, result["check_kind"]) == (True, "stretches")
 
 
 @pytest.mark.parametrize("geometry", "ab")

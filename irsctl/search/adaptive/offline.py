@@ -1,7 +1,7 @@
 """The best pattern for a log that was measured beforehand, with errors from cross-validation."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -35,6 +35,8 @@ _NEGLIGIBLE_DB = 0.1  # errors below this do not choose between methods
 _OUTLIER_DB, _OUTLIER_SIGMAS = 4.0, 5.0  # a lone reading this far above a good model is interference
 _GOOD_MODEL = 0.3  # its median error, as a share of the readings' median deviation
 _OPTIMISM = 0.2  # of its error: by about this much the optimum of a fitted model is predicted too high
+_SMALL_GAIN_DB = 1.5  # over the log's best. A smaller one is worth the risk only if it exceeds half its error
+_MOST_FITTED_SHARE = 0.75  # of the noise's variance that a fit absorbs; its prior keeps it from taking all
 
 _Labels = NDArray[np.intp]
 Progress = Callable[[int, int | None], None]
@@ -98,7 +100,7 @@ def fit_log(log: Log, rng: np.random.Generator, progress: Progress | None = None
     stepwise = is_stepwise(states)
     folds = _folds(patterns, states.size, stepwise, rng)
     method, models = _cross_validate(
-        _methods(log, groups, states, rng), folds, states, log.power_db, progress
+        _methods(log, groups, states, stepwise, rng), folds, states, log.power_db, stepwise, progress
     )
     link = method.fit(np.ones(len(states), bool))
     held_out = np.concatenate(
@@ -106,13 +108,14 @@ def fit_log(log: Log, rng: np.random.Generator, progress: Progress | None = None
     )
     held_db = np.concatenate([log.power_db[fold] for fold in folds])
     residuals = errors_db(link, states, log.power_db)
-    # The median deviation of a Gaussian is a third of its 95% half-width.
-    reading_error_db = 3 * float(np.median(np.abs(_of_strongest(residuals, log.power_db - residuals))))
+    reading_error_db = _reading_error_db(residuals, log.power_db, groups.count)
     modelled = _predicted_offer(link, models, folds, _of_strongest(held_out, held_db - held_out))
     is_good = np.median(np.abs(held_out)) < _GOOD_MODEL * np.median(np.abs(held_db - np.median(held_db)))
     outlying = (residuals > max(_OUTLIER_DB, _OUTLIER_SIGMAS * reading_error_db / 2)) & is_good
     logged = _logged_offer(states, patterns, log.power_db, residuals, outlying, reading_error_db)
-    offer, notes = _better(modelled, logged, log)
+    if stepwise:
+        modelled = _widened(modelled, logged, link)
+    offer, notes = _better(modelled, logged, log, stepwise)
     return LogFit(
         groups.per_element(link),
         groups,
@@ -129,6 +132,13 @@ def fit_log(log: Log, rng: np.random.Generator, progress: Progress | None = None
 def _of_strongest(values: Reals, predicted_db: Reals) -> Reals:
     """Return the values of the tenth of the rows, and at least eight, that are predicted strongest."""
     return values[np.argsort(predicted_db)[-max(len(values) // 10, 8) :]]
+
+
+def _reading_error_db(residuals: Reals, power_db: Reals, groups: int) -> float:
+    """Return the 95% half-width of one strong reading, from the residuals of a fit to `groups` gains."""
+    deviation_db = np.median(np.abs(_of_strongest(residuals, power_db - residuals)))
+    # The median deviation of a Gaussian is a third of its 95% half-width.
+    return float(3 * deviation_db / np.sqrt(1 - min(2 * groups / len(residuals), _MOST_FITTED_SHARE)))
 
 
 def _folds(patterns: _Labels, entries: int, stepwise: bool, rng: np.random.Generator) -> list[Flags]:
@@ -153,11 +163,13 @@ def _cross_validate(
     folds: Sequence[Flags],
     states: States,
     power_db: Reals,
+    stepwise: bool,
     progress: Progress | None,
 ) -> tuple[_Method, list[LinkModel]]:
     """Return the method that best predicts held-out rows, and its model without each fold.
 
-    In a larger log the methods compete on the first fold only.
+    In a larger log the methods compete on the first fold only. In a stepwise log they compete on the changes
+    from row to row, since one offset, which is mostly luck, would otherwise decide for a whole stretch.
     """
     models: dict[_Method, list[LinkModel]] = {method: [] for method in methods}
     misfit = dict.fromkeys(methods, 0.0)
@@ -167,13 +179,16 @@ def _cross_validate(
         for method in misfit:
             models[method].append(method.fit(~held))
             errors = errors_db(models[method][-1], states[held], power_db[held])
+            errors = np.diff(errors) if stepwise else errors
             misfit[method] += np.sum(np.abs(errors) + _NEGLIGIBLE_DB) / _PHASE_ALLOWANCE**method.uses_phase
         winner = min(misfit, key=misfit.__getitem__)
         misfit = misfit if states.size <= _SMALL_LOG else {winner: 0.0}
     return winner, models[winner]
 
 
-def _methods(log: Log, groups: Groups, states: States, rng: np.random.Generator) -> list[_Method]:
+def _methods(
+    log: Log, groups: Groups, states: States, stepwise: bool, rng: np.random.Generator
+) -> list[_Method]:
     cells = tuple(ideal_reflection(2**surface.bits) for surface in log.surfaces)
     amplitudes = db_to_amplitude(log.power_db)
 
@@ -187,7 +202,9 @@ def _methods(log: Log, groups: Groups, states: States, rng: np.random.Generator)
         apertures = [each for each in apertures_of(panels) if each.panel.size >= SMALLEST]
         elements = Elements(cells, groups.sizes, np.ones(groups.count))
         learner = Learner(elements, apertures if ungrouped else [], 0, rng)
-        pairs = zip(states[rows], log.power_db[rows], strict=True)
+        # In their own order, the slow changes of a stepwise log would be taken for drift of the receiver.
+        order = rng.permutation(np.flatnonzero(rows)) if stepwise else rows
+        pairs = zip(states[order], log.power_db[order], strict=True)
         seen, count = [Observation(Probe(pattern), np.array([power])) for pattern, power in pairs], FIRST_FIT
         while count < len(seen):
             learner.update(seen[:count], insist=True)
@@ -231,6 +248,16 @@ def _predicted_offer(
     return Offer(states, power_db, float(np.linalg.norm(parts)), is_logged=False)
 
 
+def _widened(modelled: Offer, logged: Offer, link: LinkModel) -> Offer:
+    """Return the model's offer, with its lead over the log's best uncertain by the prior's share in it.
+
+    Single steps show each gain about as weakly as the noise, so the prior shrinks them all together.
+    """
+    share = link.prediction_variance / (link.prediction_variance + link.steerable_power + 1e-300)
+    error_db = np.hypot(modelled.error_db, share * (modelled.power_db - logged.power_db))
+    return replace(modelled, error_db=float(error_db))
+
+
 def _logged_offer(
     states: States,
     patterns: _Labels,
@@ -252,7 +279,7 @@ def _logged_offer(
     return Offer(states[row], float(mean_db[best]), float(error_db), is_logged=True)
 
 
-def _better(modelled: Offer, logged: Offer, log: Log) -> tuple[Offer, list[str]]:
+def _better(modelled: Offer, logged: Offer, log: Log, stepwise: bool) -> tuple[Offer, list[str]]:
     """Return the model's pattern if it is predicted clearly above the best logged one, and else that one."""
     margin_db, notes = modelled.power_db - logged.power_db, []
     if log.power_db.max() > max(modelled.power_db, logged.power_db) + max(logged.error_db, 1):
@@ -262,7 +289,9 @@ def _better(modelled: Offer, logged: Offer, log: Log) -> tuple[Offer, list[str]]
         )
     if np.array_equal(modelled.states, logged.states):
         return logged, notes
-    if margin_db <= _OPTIMISM * modelled.error_db:
+    # Leaving out a whole stretch loses whole elements, so a stepwise log's error errs on the wide side.
+    risk_db = 0 if stepwise else min(modelled.error_db / 2, _SMALL_GAIN_DB)
+    if margin_db <= max(_OPTIMISM * modelled.error_db, risk_db):
         why = "no higher" if margin_db <= 0 else f"only {margin_db:.1f} +/- {modelled.error_db:.1f} dB higher"
         return logged, [
             *notes,
