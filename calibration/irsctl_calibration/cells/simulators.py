@@ -10,7 +10,7 @@ import numpy as np
 
 from irsctl_calibration.cells.cell import Trace
 from irsctl_calibration.cells.traces import NO_LOSS_GIVEN, FileOptions, Variation, checked_trace, choose_trace
-from irsctl_calibration.io.headings import Heading, unit_of
+from irsctl_calibration.io.headings import Heading, complex_number, unit_of
 from irsctl_calibration.io.patterns import numbers_in
 from irsctl_calibration.io.settings import listed
 from irsctl_calibration.io.tables import read_lines, read_table
@@ -22,7 +22,10 @@ MAX_CURVES = 20_000
 
 # dB(S(FloquetPort1:1,FloquetPort1:1)) [] - C='0.3pF'
 _HFSS = re.compile(r"(\w+)\((St?\([^()]{1,200}\)|S\d\d)\)(?:_\d+)?\s*(?:\[([^\]]*)\])?(?:\s*-\s(.*))?", re.I)
-_HFSS_HINT = re.compile(r"\w\(St?\([^()]{1,200}\)\)|^\W*Freq \[\w+\]\W+\w+\(S\d\d\) \[", re.I | re.M)
+_HFSS_COMPLEX = re.compile(r"St?\([^()]{1,200}\)(?=\s*\[\])")  # a table's column of values such as 0.3 - 0.1i
+_HFSS_HINT = re.compile(
+    r"\w\(St?\([^()]{1,200}\)\)|St?\([^()]{1,200}\) \[\]|^\W*Freq \[\w+\]\W+\w+\(S\d\d\) \[", re.I | re.M
+)
 _HFSS_VARIABLE = re.compile(r"(\$?\w+)='([^']*)'")
 # S1,1 (c=1)/arg,degrees, or since CST 2019: S1,1 (3) [Phase]
 _CST = re.compile(r"(.+?)\s*(?:/\s*([a-z]+(?:, ?[a-z]+)?)|\[([^\[\]]+)\])", re.I)
@@ -136,17 +139,32 @@ class _Block:
     @property
     def first_curve(self) -> int:
         """The first column after the frequency and the swept variables."""
-        return next((n for n, column in enumerate(self.columns) if column), 1)
+        return next(
+            (n for n, column in enumerate(self.columns) if column or _HFSS.fullmatch(self.headings[n])), 1
+        )
 
 
 def _hfss_blocks(path: Path) -> Iterator[_Block]:
-    table = read_table(path, lambda headings: any(_hfss_column(heading.text) for heading in headings))
-    headings = [heading.text for heading in table.headings]
-    values = np.column_stack([table.quantities(n)[0] for n in range(max(len(headings), 1))])
-    for row, column in np.argwhere(np.isnan(values)):
-        if cell := "".join(table.rows[row][column : column + 1]):
-            raise table.error(table.lines[row], f"{cell[:40]!r} is not a number. Correct or delete the row.")
-    yield _Block(headings, [*map(_hfss_column, headings)], values.tolist())
+    table = read_table(
+        path, lambda found: any(_hfss_column(h.text) or _HFSS_COMPLEX.match(h.text) for h in found)
+    )
+    if table.headings and table.headings[0].unit in HERTZ:  # values at 0 Hz are extrapolated, and may be NaN
+        table = table.only(table.quantities(0)[0] != 0)
+    headings, columns = [], []
+    for column, heading in enumerate(table.headings):
+        if _HFSS_COMPLEX.match(heading.text):
+            values = np.array([*map(complex_number, table.cells(column))], complex)
+            headings += [_HFSS_COMPLEX.sub(rf"{part}(\g<0>)", heading.text, 1) for part in ("re", "im")]
+            columns += [values.real, values.imag]
+        else:
+            headings.append(heading.text)
+            columns.append(values := table.quantities(column)[0])
+        for row in np.flatnonzero(np.isnan(values)):
+            if cell := "".join(table.rows[row][column : column + 1]):
+                raise table.error(
+                    table.lines[row], f"{cell[:40]!r} is not a number. Correct or delete the row."
+                )
+    yield _Block(headings, [*map(_hfss_column, headings)], np.transpose(columns).tolist())
 
 
 def _cst_blocks(path: Path, units: Sequence[str]) -> Iterator[_Block]:
@@ -165,11 +183,11 @@ def _cst_blocks(path: Path, units: Sequence[str]) -> Iterator[_Block]:
         elif block and re.search(r"\d", text) and not line.lstrip().startswith("#"):
             cells = text.split() if re.search(r"\d\s+[-+\d]", text) else [text]
             values = numbers_in(";".join(cells))
-            if values is None or len(values) != len(block.headings):
+            if values is None or len(values) != len(block.headings) or (values[0] and np.isinf(values).any()):
                 raise ValueError(
                     f"{path}, line {number}: {text[:40]!r} is no row of data. Correct or delete it."
                 )
-            block.rows.append(values)
+            block.rows.extend([values] * bool(values[0]))  # a value at 0 Hz is extrapolated
 
 
 def _curves(path: Path, block: _Block, units: Sequence[str]) -> Iterator[tuple[_Column, Reals, Reals]]:

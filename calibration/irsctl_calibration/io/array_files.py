@@ -1,6 +1,7 @@
 """Named arrays in NumPy's, MATLAB's and HDF5 files. Nothing is ever unpickled."""
 
 import math
+import re
 import zipfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from irsctl_calibration.io import matlab
 from irsctl_calibration.io.atomic import check_destination, replacing
+from irsctl_calibration.io.mat_tags import HEADER_BYTES
 from irsctl_calibration.io.matlab import Arrays, UnreadableError
 from irsctl_calibration.io.settings import listed, unknown
 from irsctl_calibration.io.text import check_size
@@ -18,6 +20,8 @@ from irsctl_calibration.io.text import check_size
 ARRAY_SUFFIXES = (".npz", ".mat", ".npy")  # that irsctl writes
 ARRAY_LIMIT_BYTES = 2 * 2**30
 
+_REAL_PART = re.compile(r"(?:(.+)[._])?(re|real)|(?:(.+)\.)?(i)", re.IGNORECASE)
+_IMAGINARY_PARTS = {"re": "im", "real": "imag", "i": "q"}
 _RESAVE = "In MATLAB or Octave, save it with: save('-v7', 'name.mat')"
 
 
@@ -42,6 +46,21 @@ def load_arrays(path: Path, limit_bytes: int = ARRAY_LIMIT_BYTES) -> Arrays:
     if all("." in name for name in arrays) and len({name.partition(".")[0] for name in arrays}) == 1:
         return {name.partition(".")[2]: array for name, array in arrays.items()}
     return arrays
+
+
+def with_complex_pairs(arrays: Mapping[str, NDArray[Any]]) -> Arrays:
+    """Return the arrays with each pair such as `G_re` and `G_im`, or `I` and `Q`, joined into one."""
+    joined, by_lower_case = dict(arrays), {name.lower(): name for name in arrays}
+    for match in filter(None, map(_REAL_PART.fullmatch, arrays)):
+        real, part = match[0], match[2] or match[4]
+        imaginary = by_lower_case.get(real[: -len(part)].lower() + _IMAGINARY_PARTS[part.lower()], "")
+        name = match[1] or match[3] or "IQ"
+        parts = [joined[each] for each in (real, imaginary) if each in joined]
+        is_pair = len(parts) == 2 and parts[0].shape == parts[1].shape and parts[0].size > 1
+        if is_pair and name not in joined and {each.dtype.kind for each in parts} <= {*"iuf"}:
+            with np.errstate(invalid="ignore"):
+                joined[name] = joined.pop(real) + 1j * joined.pop(imaginary)
+    return joined
 
 
 def field_name(name: str) -> str:
@@ -101,7 +120,7 @@ def save_arrays(path: Path, arrays: Mapping[str, ArrayLike]) -> None:
 
 
 def _load(stream: IO[bytes], path: Path, limit_bytes: int) -> Arrays:
-    head = stream.read(matlab.HEADER_BYTES)
+    head = stream.read(HEADER_BYTES)
     stream.seek(0)
     if head.startswith(b"PK"):
         return _load_npz(stream, limit_bytes)

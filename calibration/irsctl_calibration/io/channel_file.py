@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from irsctl_calibration.io.array_files import describe_arrays, find_array, load_arrays
+from irsctl_calibration.io.array_files import describe_arrays, find_array, load_arrays, with_complex_pairs
 from irsctl_calibration.io.channel_axes import (
     AXES,
     CFR,
@@ -22,7 +22,7 @@ from irsctl_calibration.io.channel_axes import (
     spread,
     transposed_layouts,
 )
-from irsctl_calibration.io.channel_names import ROLES, hop_names, named, plain_name
+from irsctl_calibration.io.channel_names import LIKELY_POWERS, ROLES, hop_names, named, plain_name
 from irsctl_calibration.io.headings import quantity
 from irsctl_calibration.io.settings import unknown
 from irsctl_units.decibels import db_to_power
@@ -72,6 +72,7 @@ def channels_from(arrays: _Arrays, use: Sequence[str] = (), axes: str | None = N
     if axes is not None and axes not in AXES:
         raise unknown("--axes", axes, AXES)
     arrays = {name: array for name, array in arrays.items() if array.size or array.dtype.kind == "V"}
+    arrays = with_complex_pairs(arrays)
     chosen = _choices(use)
     chosen = chosen if {"G", "Hr"} & {*chosen} else _cao_convention(arrays) | chosen
     layout, notes = _layout(arrays, chosen, axes)
@@ -157,6 +158,15 @@ def _assignments(arrays: _Arrays, chosen: Mapping[str, str]) -> list[dict[str, S
 
 def _possible_axes(arrays: _Arrays, names: Sequence[str]) -> list[str]:
     deepest = max((arrays[name] for name in names), key=np.ndim)
+    if all(
+        arrays[n].ndim > 2 and arrays[n].shape[-1] == 2 and arrays[n].dtype.kind != "c" for n in names[:2]
+    ):
+        stored = layout_of(arrays, {"G": Source(names[0]), "Hr": Source(names[1])}, FIRST)
+        if stored is None:
+            raise ValueError(
+                f"{names[0]} and {names[1]} are real, with a last axis of 2. If that holds real and "
+                f"imaginary parts, save complex arrays. If it counts realisations, give --axes {LAST}."
+            )
     if deepest.ndim <= 3:
         return [FIRST, LAST] if deepest.ndim == 3 else [FIRST]
     if deepest.ndim in (6, 7):
@@ -184,7 +194,10 @@ def _layout(arrays: _Arrays, chosen: Mapping[str, str], axes: str | None) -> tup
     if len(stored) == 1 and {"G", "Hr"} <= {*chosen}:
         return stored[0], []
     usual = [layout for layout in stored if layout.is_usual]
-    if len(usual) == 1:
+    # With one antenna and one user, the two hops may be swapped without changing their product.
+    if len(usual) == 1 or (
+        usual and all(e.axes == usual[0].axes and e.Hd.shape[1:] == (1, 1) for e in usual)
+    ):
         return usual[0], []
     if usual and len(assignments) == 1:  # realisations first is the documented layout
         return usual[0], [f"The sizes also fit --axes {LAST}, as {usual[1].sizes}."]
@@ -200,14 +213,19 @@ def _layout(arrays: _Arrays, chosen: Mapping[str, str], axes: str | None) -> tup
 def _other_layouts(arrays: _Arrays, ways: Sequence[tuple[dict[str, Source], str]]) -> list[Layout]:
     """Return the layouts that fit with the two hops swapped, or with matrices transposed."""
     swapped = [layout_of(arrays, each | {"G": each["Hr"], "Hr": each["G"]}, axes) for each, axes in ways]
-    return [*filter(None, swapped), *(layout for way in ways for layout in transposed_layouts(arrays, *way))]
+    found = [*filter(None, swapped), *(layout for way in ways for layout in transposed_layouts(arrays, *way))]
+    sources = ways[0][0]
+    if len({arrays[sources[role].name].shape for role in ("G", "Hr")}) == 1 and len(ways) == 1:
+        vectors = (layout_of(arrays, sources, axes, are_vectors=True) for axes in (FIRST, LAST))
+        found += [layout for layout in vectors if layout and layout.count > 1]
+    return found
 
 
 def _unclear(arrays: _Arrays, sources: Mapping[str, Source], offered: Sequence[Layout]) -> str:
     found = describe_arrays({source.name: arrays[source.name] for source in sources.values()})
     if not offered:
         hops = layout_of(arrays, {role: sources[role] for role in ("G", "Hr")}, FIRST)
-        if hops is None:
+        if hops is None or "Hd" not in sources:
             return f"the sizes of {found} disagree. {LAYOUT}"
         direct, shape = sources["Hd"].name, hops.Hd.shape
         return (
@@ -237,6 +255,11 @@ def _scalars(
         unit = next((unit for unit in _DB_TO_WATTS if plain_name(name).endswith(unit)), "")
     if unit in _DB_TO_WATTS:
         values = db_to_power(np.clip(values.real + _DB_TO_WATTS[unit], -600, 600))
+    if role != "weights" and values.dtype.kind in "if" and np.any(values < 0):
+        raise ValueError(
+            f"{name} is negative, so it is no linear {role}. If it is in dBm, give it as in "
+            f"--use {role}={values.min():g}dBm."
+        )
     found = spread(values, shape, len(shape))
     if choice is None and role == "weights" != plain_name(name) and (found is None or values.size == 1):
         return np.ones(shape), None  # `omega` has other meanings too
@@ -258,7 +281,9 @@ def _reading_notes(arrays: _Arrays, used: Mapping[str, str], layout: Layout) -> 
             "Paths were summed, which needs baseband coefficients saved with normalize_delays=False."
         )
     if unstated := [role for role in ("power", "noise") if role not in used]:
-        cure = " ".join(f"--use {role}=VALUE" for role in unstated)
+        likely = [n for n in arrays if plain_name(n) in LIKELY_POWERS and arrays[n].size == 1]
+        values = {"power": next(iter(likely), "VALUE"), "noise": "VALUE"}
+        cure = " ".join(f"--use {role}={values[role]}" for role in unstated)
         notes.append(f"The file gives no {' and '.join(unstated)}, so 1 was assumed. To change that: {cure}.")
     taken = {name.partition(":")[0] for name in used.values()}
     if unused := {name: array for name, array in arrays.items() if name not in taken}:

@@ -20,13 +20,14 @@ _NAMES = {
     "Hr": ("hr", f"h2|hri|hir|{_between(_SURFACE, _USER)}"),
     "Hd": ("hd", f"d|h0|hsiso|[ha]?direct|hdir|{_between(_TRANSMITTER, _USER)}"),
     "weights": ("weights", "omega", "weight"),
-    "power": ("power", "(?:power|pt|ptx|pmax|ptot|ptotal|txpower|transmitpower)(?:dbm|dbw|db|w)?"),
+    "power": ("power", "(?:power|pt|ptx|pmax|ptot|ptotal|txpower|transmitpower)(?:dbm|dbw|db|w)?|pdb[mw]"),
     "noise": (
         "noise",
         "(?:noise|sigma2|sigma2n|sigman2|sigmasq|noisepower|noisevar|n0|no|pn)(?:dbm|dbw|db|w)?",
     ),
 }
 ROLES = tuple(_NAMES)
+LIKELY_POWERS = ("p", "ps", "p0", "pbs")  # these may also be counts, so they are offered and never assumed
 
 
 def plain_name(name: str) -> str:

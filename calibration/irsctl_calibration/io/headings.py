@@ -29,6 +29,7 @@ _WORD = re.compile(r"[^\W_]+")
 _BRACKETED = re.compile(r"[\[(]([^\])]*)[\])]\s*$")
 _GLUED_UNIT = re.compile(r"(?<=[a-z]{3})(dbm|dbfs|[kmg]hz)$")
 _QUANTITY = re.compile(r"([-+]?[\d.,]*\d[.,]?(?:[eE][-+]?\d+)?)(\D*)")
+_COMPLEX = re.compile(r"[\d.]\s*\*?[ij]\)?$")
 _GROUPED = re.compile(r"[-+]?\d{1,3}([.,])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
 
 
@@ -86,3 +87,16 @@ def quantity(cell: str) -> tuple[float, str]:
 
 def is_number(cell: str) -> bool:
     return not math.isnan(quantity(cell)[0])
+
+
+def is_complex(cell: str) -> bool:
+    """Return whether a cell ends like an imaginary part."""
+    return _COMPLEX.search(cell[-_LONGEST_NUMBER:]) is not None
+
+
+def complex_number(cell: str) -> complex:
+    """Return the value of a cell such as `0.3 - 0.1i` or `(0.3-0.1j)`, or NaN."""
+    try:
+        return complex(re.sub(r"[\s*]", "", cell).replace("i", "j").replace(",", ".").replace("+-", "-"))
+    except ValueError:
+        return complex(math.nan)

@@ -3,29 +3,25 @@
 A struct's field is named `struct.field`. Cells, and arrays of structs, are stacked along a first axis.
 """
 
-import io
 import math
-import struct
 import warnings
-import zlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from irsctl_calibration.io.mat_tags import check_tags, unpacked_bytes
+
 if TYPE_CHECKING:
     import h5py
 
 Arrays = dict[str, NDArray[Any]]
 
-HEADER_BYTES = 128
 OBJECT = np.empty(0, dtype="V1")  # stands for a table, string, sparse matrix or other MATLAB object
 MAX_DEPTH = 16
 MAX_HDF5_ITEMS = 200_000
-
-_COMPRESSED = 15
 
 
 class UnreadableError(ValueError):
@@ -78,26 +74,12 @@ def flattened(value: object, depth: int = 0) -> Arrays:
     return {"": value}
 
 
-def _variable_sizes(stream: IO[bytes], byte_order: str) -> Iterator[int]:
-    """Yield each variable's unpacked size in bytes, from its tag alone."""
-    position = stream.seek(HEADER_BYTES)
-    end = stream.seek(0, io.SEEK_END)
-    while position + 8 <= end:
-        stream.seek(position)
-        kind, size = struct.unpack(byte_order + "II", stream.read(8))
-        position += 8 + size
-        if position > end:
-            raise EOFError("it ends inside a variable")
-        if kind == _COMPRESSED:
-            _, size = struct.unpack(byte_order + "II", zlib.decompressobj().decompress(stream.read(4096), 8))
-        yield size
-
-
 def load_mat(stream: IO[bytes], byte_order: str, limit_bytes: int) -> Arrays:
     """Return the arrays of a MAT-file of version 5 to 7."""
     from scipy.io import loadmat
 
-    check_unpacked_size(sum(_variable_sizes(stream, byte_order)), limit_bytes)
+    check_unpacked_size(unpacked_bytes(stream, byte_order), limit_bytes)
+    check_tags(stream, byte_order)
     stream.seek(0)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about objects, which are marked as such

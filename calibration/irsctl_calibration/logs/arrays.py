@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from irsctl_calibration.io.array_files import describe_arrays, field_name, find_array
+from irsctl_calibration.io.array_files import describe_arrays, field_name, find_array, with_complex_pairs
 from irsctl_calibration.io.headings import Heading
 from irsctl_calibration.io.settings import unknown
+from irsctl_calibration.logs.codebooks import Codebook, read_codebook
 from irsctl_calibration.logs.log import (
     AMPLITUDE,
     EXPORT_FORMAT,
@@ -29,7 +31,14 @@ from irsctl_calibration.logs.log import (
     stored_unit,
 )
 from irsctl_calibration.logs.numbered import look_up
-from irsctl_calibration.logs.patterns import names_pattern, pattern_axis, stacked_states, texts
+from irsctl_calibration.logs.patterns import (
+    INDEX_WORDS,
+    names_pattern,
+    pattern_axis,
+    stacked_states,
+    states_of_phases,
+    texts,
+)
 from irsctl_calibration.logs.setups import ANY, Setting, check_one_setup, conditions, kept_note
 from irsctl_units.arrays import Flags, Reals, States
 
@@ -103,7 +112,7 @@ def _patterns_name(arrays: _Arrays, readings: str, surface: LoggedSurface) -> st
         counts = arrays[readings].shape
         if array.dtype.kind in "US":
             return array.size in counts
-        return array.dtype.kind in "biuf" and any(
+        return array.dtype.kind in "biufc" and any(
             pattern_axis(array, [surface], n) is not None for n in counts if n > 1
         )
 
@@ -116,22 +125,43 @@ def _patterns_name(arrays: _Arrays, readings: str, surface: LoggedSurface) -> st
     )
 
 
+def _stacked(
+    arrays: _Arrays, name: str, surface: LoggedSurface, count: int | None
+) -> tuple[States, list[str]]:
+    """Return the (M, N) states of an array of state numbers, phases or reflections, and a note on which."""
+    if (converted := states_of_phases(arrays[name], surface.bits)) is None:
+        return stacked_states(arrays[name], [surface], count), []
+    note = (
+        f"{name} was read as {converted[1]}: state 0 is 0 degrees, and state 1 is {360 / 2**surface.bits:g}."
+    )
+    return stacked_states(converted[0], [surface], count), [note]
+
+
 def _patterns(
     arrays: _Arrays, readings: str, surface: LoggedSurface, options: LogOptions
-) -> tuple[States, str | None, Sequence[str]]:
-    """Return the (M, N) patterns, the array that they came from, and notes."""
+) -> tuple[States, Sequence[str | None], Sequence[str]]:
+    """Return the (M, N) patterns, the arrays that they came from, and notes."""
     counts = [length for length in arrays[readings].shape if length > 1] or [1]
     name = None if options.pattern_column is None else find_array(arrays, options.pattern_column)
+    vectors = [n for n, a in arrays.items() if n != readings and any(_is_vector(a, m) for m in counts)]
     if options.patterns is not None:
-        vectors = [n for n, a in arrays.items() if n != readings and any(_is_vector(a, m) for m in counts)]
-        columns = {each: texts(arrays[each]) for each in ([name] if name else vectors)}
-        decoded, name = look_up(columns, counts[0], surface, options)
-        for row, fault in decoded.faults.items():
-            raise ValueError(f"reading {row + 1}: {fault}")
-        return decoded.states, name, decoded.notes
-    name = name or _patterns_name(arrays, readings, surface)
-    count = next((n for n in counts if pattern_axis(arrays[name], [surface], n) is not None), counts[0])
-    return stacked_states(arrays[name], [surface], count), name, ()
+        book, stack = read_codebook(Path(options.patterns), surface), None
+        vectors = [name] if name else vectors
+    else:
+        stack = name or _patterns_name(arrays, readings, surface)
+        count = next((n for n in counts if pattern_axis(arrays[stack], [surface], n) is not None), None)
+        if arrays[stack].dtype.kind in "US" and arrays[stack].size in counts:
+            count = arrays[stack].size
+        vectors = [n for n in vectors if n != stack and {*Heading.parse(n).words} & INDEX_WORDS]
+        if name or not vectors or (count and "codebook" not in stack.lower()):
+            states, notes = _stacked(arrays, stack, surface, count or counts[0])
+            return states, [stack], notes
+        states, notes = _stacked(arrays, stack, surface, count)
+        book = Codebook(stack, states, notes=tuple(notes))
+    decoded, name = look_up(book, {each: texts(arrays[each]) for each in vectors}, counts[0], options)
+    for row, fault in decoded.faults.items():
+        raise ValueError(f"reading {row + 1}: {fault}")
+    return decoded.states, [name, stack], decoded.notes
 
 
 def _axis_choice(arrays: _Arrays, number: int, length: int, where: dict[str, str]) -> tuple[Flags, str]:
@@ -145,7 +175,7 @@ def _axis_choice(arrays: _Arrays, number: int, length: int, where: dict[str, str
     settings.append(_setting(f"axis{number}", np.arange(1, length + 1)))
     for setting in settings:
         for typed in where:
-            if typed.lower() in (setting.name.lower(), field_name(setting.name).lower()):
+            if setting.is_called(typed):
                 return setting.rows(where.pop(typed)), setting.name
     raise settings[0].mixed(range(len(settings[0].values)))
 
@@ -157,12 +187,12 @@ def _users_rows(arrays: _Arrays, surface: LoggedSurface, options: LogOptions, wh
         raise ValueError(
             f"{describe_arrays({name: values})} holds no readings. Choose them with --power-column."
         )
-    states, pattern_name, notes = _patterns(arrays, name, surface, options)
+    states, pattern_names, notes = _patterns(arrays, name, surface, options)
     if len(states) not in values.shape:
         raise ValueError(
             f"there are {len(states):,} patterns, but {describe_arrays({name: values})}. Make them equal."
         )
-    others = {each: array for each, array in arrays.items() if each not in (name, pattern_name)}
+    others = {each: array for each, array in arrays.items() if each not in (name, *pattern_names)}
     unit, phase_rad = stored_unit(heading, heading.unit, options.unit), None
     phases = [n for n, a in others.items() if a.shape == values.shape and names_phase(Heading.parse(n))]
     if values.dtype.kind == "c":
@@ -209,7 +239,7 @@ def _read(arrays: _Arrays, options: LogOptions) -> Log:
     rows = (
         _exported_rows(arrays, surfaces, options)
         if is_export
-        else _users_rows(arrays, surfaces[0], options, where)
+        else _users_rows(with_complex_pairs(arrays), surfaces[0], options, where)
     )
     selected, pooled = _selected(rows, where)
     power_db, has_reading, unit = powers_in_db(rows.values.astype(float), [rows.unit], options.unit)

@@ -1,14 +1,13 @@
 """Logs that give each pattern by its number or label, with a table of patterns beside them."""
 
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 
 import numpy as np
 
 from irsctl_calibration.io.headings import Heading
 from irsctl_calibration.io.settings import listed
-from irsctl_calibration.logs.codebooks import Codebook, label_key, read_codebook
-from irsctl_calibration.logs.log import LoggedSurface, LogOptions
+from irsctl_calibration.logs.codebooks import Codebook, label_key
+from irsctl_calibration.logs.log import LogOptions
 from irsctl_calibration.logs.patterns import PATTERN_WORDS, Decoded
 
 _FEWEST_NUMBERS = 4  # a column with fewer different values numbers no patterns worth a fit
@@ -48,13 +47,12 @@ def _number_column(book: Codebook, columns: Mapping[str, Sequence[str]]) -> str 
 
 
 def look_up(
-    columns: Mapping[str, Sequence[str]], count: int, surface: LoggedSurface, options: LogOptions
+    book: Codebook, columns: Mapping[str, Sequence[str]], count: int, options: LogOptions
 ) -> tuple[Decoded, str | None]:
-    """Return the patterns of `count` rows from the table `options.patterns`, and the column that named them.
+    """Return the patterns of `count` rows from `book`, and the column that named them.
 
     With no such column, a table of as many patterns as there are rows is taken in order.
     """
-    book = read_codebook(Path(options.patterns or ""), surface)
     name = next(iter(columns)) if options.pattern_column else _number_column(book, columns)
     if name is None:
         if count != len(book):

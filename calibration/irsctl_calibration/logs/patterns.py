@@ -5,12 +5,13 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from irsctl_calibration.io.headings import Heading, quantity
+from irsctl_calibration.io.headings import Heading, is_number, quantity
 from irsctl_calibration.io.patterns import (
     MAX_BITS,
     as_states,
@@ -45,6 +46,8 @@ _LABEL_WORDS = {*INDEX_WORDS, "name", "names", "label", "labels", "type"}
 _LISTED = re.compile(r"[\s,;\[\]()]|^0b")
 _NUMBERED = re.compile(r"(\D*)(\d{1,6})")
 _SAMPLE_ROWS = 200
+_MOST_OTHER_COLUMNS = 64
+_PHASE_ROUNDING = 0.01  # of a step between states; enough for phases written to two decimals
 
 NUMBERS_HINT = "If the log numbers its patterns, give their table with --patterns FILE."
 
@@ -66,7 +69,8 @@ def names_pattern(heading: Heading) -> bool:
 
 def holds_numbers_only(table: Table) -> bool:
     """Return whether no cell of the first row could be a pattern."""
-    return not any(len(cell) > 15 or (hex_digits(cell) and not cell.isdecimal()) for cell in table.rows[0])
+    whole = [cell for cell in table.rows[0] if cell.isdecimal() or not is_number(cell)]
+    return not any(len(cell) > 15 or (hex_digits(cell) and not cell.isdecimal()) for cell in whole)
 
 
 def element_columns(headings: Sequence[Heading], size: int | None = None) -> list[int]:
@@ -77,6 +81,32 @@ def element_columns(headings: Sequence[Heading], size: int | None = None) -> lis
             series.setdefault(numbered[1], []).append((int(numbered[2]), column))
     longest = max(series.values(), key=len, default=[])
     return [column for _, column in sorted(longest)] if len(longest) == (size or max(len(longest), 4)) else []
+
+
+def state_columns(table: Table, surface: LoggedSurface) -> list[int]:
+    """Return the adjacent columns that hold nothing but states, if there is one such for each element."""
+    sample, states = table.only([True] * _SAMPLE_ROWS), {*range(2**surface.bits)}
+    if not surface.size < sample.width < surface.size + _MOST_OTHER_COLUMNS:
+        return []
+    runs = groupby(range(sample.width), lambda n: {quantity(c)[0] for c in {*sample.cells(n)}} <= states)
+    found = [columns for are_states, run in runs if are_states and len(columns := [*run]) == surface.size]
+    return found[0] if len(found) == 1 else []
+
+
+def states_of_phases(given: NDArray[Any], bits: int) -> tuple[NDArray[Any], str] | None:
+    """Return the states that stand for evenly spaced phases or reflections, and which of those they were."""
+    if given.dtype.kind not in "ifc" or not given.size or not np.isfinite(given).all():
+        return None
+    if given.dtype.kind != "c" and np.all((given == np.round(given)) & (given >= 0) & (given < 2**bits)):
+        return None
+    turns = {"reflections": np.angle(given) / (2 * np.pi)} if np.allclose(abs(given), 1, atol=0.01) else {}
+    if given.dtype.kind != "c":
+        turns |= {"phases in radians": given / (2 * np.pi), "phases in degrees": given / 360}
+    for kind, turn in turns.items():
+        steps = np.round(turn * 2**bits)
+        if np.abs(turn * 2**bits - steps).max() < _PHASE_ROUNDING and np.ptp(steps % 2**bits):
+            return steps % 2**bits, kind
+    return None
 
 
 def pattern_candidates(table: Table, surface: LoggedSurface) -> list[int]:
@@ -164,7 +194,7 @@ def stacked_states(
     `count` is M, where that is known.
     """
     first, size = surfaces[0], sum(surface.size for surface in surfaces)
-    if given.dtype.kind in "US" and len(surfaces) == 1:
+    if given.dtype.kind in "US" and given.size and len(surfaces) == 1:
         check_log_size("it", given.size, size)
         decoded = decode_patterns(texts(given), first)
         for row, fault in decoded.faults.items():
@@ -190,7 +220,7 @@ def pattern_axis(
     size = sum(surface.size for surface in surfaces)
     shapes = [_long_axes((size,)), *([_long_axes(surfaces[0].shape)] if len(surfaces) == 1 else [])]
     for axis, rest in ((0, given.shape[1:]), (-1, given.shape[:-1])):
-        if given.ndim and _long_axes(rest) in shapes and count in (None, given.shape[axis]):
+        if given.ndim and given.size and _long_axes(rest) in shapes and count in (None, given.shape[axis]):
             return axis
     return None
 

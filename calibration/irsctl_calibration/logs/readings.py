@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from irsctl_calibration.cells.columns import complex_columns
-from irsctl_calibration.io.headings import Heading, quantity
+from irsctl_calibration.io.headings import Heading, complex_number, is_complex, quantity
 from irsctl_calibration.io.tables import Table
 from irsctl_calibration.logs.log import (
     AMPLITUDE,
@@ -25,7 +25,8 @@ from irsctl_units.frequency import HERTZ
 EXPORTED_POWER = re.compile(r"power (.*) \[[^\]]*\]", re.IGNORECASE)
 
 _USER_WORDS = {"user", "receiver"}
-_COMPLEX = re.compile(r"[\d.]\s*\*?[ij]\)?$")
+_PAIR = re.compile(r"\[[^,]+,[^,]+\]")  # as JSON must write a complex number
+_COMPLEX_NAMES = ("s21", "s12", "iq", "field")
 _SAMPLE_ROWS = 200
 
 
@@ -95,13 +96,6 @@ def _power_column(table: Table, options: LogOptions, is_export: bool) -> int:
         raise table.error(table.header_line, str(error)) from None
 
 
-def _complex_cell(cell: str) -> complex:
-    try:
-        return complex(re.sub(r"[\s*]", "", cell).replace("i", "j").replace(",", ".").replace("+-", "-"))
-    except ValueError:
-        return complex(np.nan)
-
-
 def _cartesian(table: Table, real: int, imaginary: int) -> Complexes:
     return table.quantities(real)[0] + 1j * table.quantities(imaginary)[0]
 
@@ -132,8 +126,10 @@ def read_readings(table: Table, options: LogOptions, is_export: bool) -> Reading
         column = _power_column(table, options, is_export) if given is None else table.find(given)
         columns = next(([*p] for p in cartesian_columns(table.headings).items() if column in p), [column])
     cells = table.cells(columns[0])
-    if len(columns) == 2 or any(map(_COMPLEX.search, cells[:_SAMPLE_ROWS])):
-        fields = _cartesian(table, *columns) if len(columns) == 2 else np.array([*map(_complex_cell, cells)])
+    if table.name(columns[0]).lower() in _COMPLEX_NAMES:
+        cells = [f"{cell[1:-1].replace(',', '+')}j" if _PAIR.fullmatch(cell) else cell for cell in cells]
+    if len(columns) == 2 or any(map(is_complex, cells[:_SAMPLE_ROWS])):
+        fields = _cartesian(table, *columns) if len(columns) == 2 else np.array([*map(complex_number, cells)])
         return Readings(np.abs(fields), [AMPLITUDE], np.angle(fields), columns)
     values, units = table.quantities(columns[0])
     if columns[0] < len(table.headings):

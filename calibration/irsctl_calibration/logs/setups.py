@@ -99,6 +99,11 @@ class Setting:
         values = [f"{numbers[n]:.6g}" if is_frequency and known[n] else texts[n] for n in middle]
         return cls(name, heading, groups, values, numbers[middle], jitter, is_frequency)
 
+    def is_called(self, typed: str) -> bool:
+        """Return whether a user who typed this name meant this column. `freq` means any frequency."""
+        is_alias = self.is_frequency and typed.lower() in _FREQUENCY_WORDS
+        return is_alias or typed.lower() == self.name.lower() or self.heading.matches(typed)
+
     def where(self, value: str) -> str:
         """Return the option that keeps the rows of `value`."""
         condition = f"{self.name}={value}"

@@ -11,6 +11,7 @@ from irsctl_calibration.io.json_tables import is_json_file, read_json_table
 from irsctl_calibration.io.patterns import parse_shape
 from irsctl_calibration.io.settings import listed
 from irsctl_calibration.io.tables import Table, read_table
+from irsctl_calibration.logs.codebooks import read_codebook
 from irsctl_calibration.logs.log import (
     EXPORT_FORMAT,
     EXPORTED_SETTINGS,
@@ -34,6 +35,7 @@ from irsctl_calibration.logs.patterns import (
     holds_numbers_only,
     names_pattern,
     pattern_candidates,
+    state_columns,
 )
 from irsctl_calibration.logs.readings import cartesian_columns, frequency_headings, read_readings, user_column
 from irsctl_calibration.logs.setups import Setting, check_one_setup, conditions, kept_note
@@ -121,8 +123,9 @@ def _looked_up(
     columns = {
         table.name(n): n for n in ([table.find(options.pattern_column)] if options.pattern_column else free)
     }
+    book = read_codebook(Path(options.patterns or ""), surface)
     decoded, name = look_up(
-        {text: table.cells(n) for text, n in columns.items()}, len(table.rows), surface, options
+        book, {text: table.cells(n) for text, n in columns.items()}, len(table.rows), options
     )
     return decoded, [] if name is None else [columns[name]]
 
@@ -136,7 +139,9 @@ def _decode(
     hint = f" {NUMBERS_HINT}" * holds_numbers_only(table)
     if column is None:
         columns = pattern_candidates(table, surface)
-        if len(columns) != 1 and (elements := element_columns(table.headings, surface.size)):
+        if len(columns) != 1 and (
+            elements := element_columns(table.headings, surface.size) or state_columns(table, surface)
+        ):
             return decode_elements(table.rows, elements, surface.bits), elements
         if len(columns) != 1:
             cause = "several columns hold patterns" if columns else f"no column holds patterns of {surface}"

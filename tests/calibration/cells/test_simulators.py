@@ -167,3 +167,19 @@ def test_noise_on_either_side_of_the_horns_band_is_left_out(divided_by_the_analy
     summary = summarise_cell(cell(spec))
     # The loss is -20 log10 cos(offset / 2 GHz), which reaches 1 dB at 0.94 GHz.
     assert [summary.frequency_hz, *summary.band_hz] == pytest.approx([5.5e9, 4.56e9, 6.44e9], abs=2e7)
+
+
+def test_hfss_with_complex_values_and_no_value_at_0_hz():
+    for n, values in enumerate((OFF, ON)):
+        rows = [
+            f"{ghz},{z.real} {'+-'[int(z.imag < 0)]} {abs(z.imag)}i"
+            for ghz, z in zip(GHZ, values, strict=True)
+        ]
+        Path(f"{n}.csv").write_text("\n".join([f'"Freq [GHz]","{S11} []"', "0,nan", *rows]))
+    assert_truth(["0.csv", "1.csv"])
+
+
+def test_a_curve_of_an_unknown_function_is_named():
+    columns = {"Freq [GHz]": GHZ, f"cubed({S11}) []": abs(OFF) ** 3}
+    files = [hfss(f"{n}.csv", columns | polar(values)) for n, values in enumerate((OFF, ON))]
+    assert "cubed" in assert_truth(files).notes[0]

@@ -141,3 +141,13 @@ def test_other_mat_formats_get_the_cure(content):
     Path("a.mat").write_bytes(content)
     with pytest.raises(ValueError, match="'-v7'"):
         load_arrays(Path("a.mat"))
+
+
+@pytest.mark.parametrize(("offset", "byte"), [(145, 0x08), (176, 0xEE), (163, 0x7F)])
+def test_damaged_tags_never_reach_scipy_which_would_crash(offset, byte):
+    savemat("a.mat", {"a": np.ones((2, 2)), "b": np.ones(3)})
+    content = bytearray(Path("a.mat").read_bytes())
+    content[offset] = byte  # the complex flag, the type of the values, and a length
+    Path("a.mat").write_bytes(content)
+    with pytest.raises(ValueError, match="damaged"):
+        load_arrays(Path("a.mat"))

@@ -13,7 +13,7 @@ def truth(count=5, elements=16, antennas=3, users=2):
 
 
 def last(array):
-    return np.moveaxis(array, 0, -1)
+    return np.moveaxis(np.asarray(array), 0, -1)
 
 
 def assert_read(channels, G, Hr, Hd):
@@ -100,6 +100,28 @@ def test_an_unknown_array_that_may_be_the_direct_path_is_pointed_out():
         "F has the size of a direct path. If it is one, give --use Hd=F.",
     )
     assert_read(channels_from(arrays, ["hd=F"]), G, Hr, Hd)
+
+
+def test_real_and_imaginary_parts_are_joined_by_name_and_never_taken_for_realisations():
+    G, Hr, Hd = truth(1)
+    parts = {"G_re": G.real, "G_im": G.imag, "Hr.real": Hr.real, "Hr.imag": Hr.imag, "Hd": Hd}
+    assert_read(channels_from(parts), G, Hr, Hd)
+    with pytest.raises(ValueError, match="save complex arrays"):
+        channels_from({"G": last([G[0].real, G[0].imag]), "Hr": last([Hr[0].real, Hr[0].imag])})
+
+
+def test_one_antenna_and_one_user_may_have_vectors():
+    G, Hr, Hd = truth(antennas=1, users=1)
+    assert_read(first_offer({"G": G[..., 0], "Hr": Hr[:, 0], "Hd": Hd.ravel()}), G, Hr, Hd)
+    one = channels_from({"h": G[0].ravel(), "g": Hr[0].ravel()})
+    np.testing.assert_allclose(one.G.ravel() * one.Hr.ravel(), G[0].ravel() * Hr[0].ravel())
+
+
+def test_a_doubtful_power_or_noise_gets_its_option():
+    G, Hr, _ = truth(1)
+    assert "--use power=P " in channels_from({"G": G, "Hr": Hr, "P": np.array(4)}).notes[0]
+    with pytest.raises(ValueError, match="--use noise=-90dBm"):
+        channels_from({"G": G, "Hr": Hr, "sigma2": np.array(-90)})
 
 
 def test_powers_in_dbm_become_watts():

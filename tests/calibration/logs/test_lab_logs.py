@@ -45,8 +45,9 @@ def offered_where(attempt):
         (table("pattern,S21", PATTERNS, S21), {}),
         (table("pattern,S21", PATTERNS, [f"{z.real}{z.imag:+}i" for z in S21]), {}),
         (table("", PATTERNS, S21.real, S21.imag), {"power_column": "2,3"}),
+        (table("pattern,S21", PATTERNS, [[float(z.real), float(z.imag)] for z in S21]), {}),
     ],
-    ids=range(9),
+    ids=range(10),
 )
 def test_complex_readings_give_power_and_phase(content, options):
     log = read(content, **options)
@@ -163,3 +164,40 @@ def test_an_array_of_structs_with_a_frequency_in_each():
     rows = [(STATES[n % 12], [*POWER, *POWER - 5][n], [3.5, 3.6][n // 12]) for n in range(24)]
     savemat("log.mat", {"log": np.array(rows, [("pattern", "O"), ("power", "O"), ("freq_GHz", "O")])})
     assert_clean(read_file("log.mat", where=offered_where(lambda: read_file("log.mat"))))
+
+
+@pytest.mark.parametrize("names", [("S21_re", "S21_im"), ("I", "Q")])
+def test_arrays_of_real_and_imaginary_parts(names):
+    np.savez("log.npz", patterns=STATES, **dict(zip(names, (S21.real, S21.imag), strict=True)))
+    log = read_file("log.npz")
+    np.testing.assert_allclose([log.power_db, log.phase_rad], [POWER, PHASE])
+
+
+@pytest.mark.parametrize("step", [180, 3.14])
+def test_patterns_stored_as_phases_or_reflections(step):
+    for stored in (STATES * float(step), 1 - 2.0 * STATES, np.exp(1j * np.pi * STATES)):
+        savemat("log.mat", {"configs": stored, "power": POWER})
+        log = read_file("log.mat")
+        assert np.array_equal(log.states, STATES)
+        assert "state 0 is 0 degrees" in log.notes[0]
+    savemat("log.mat", {"configs": STATES + 1.0, "power": POWER})
+    with pytest.raises(ValueError, match="holds 2"):
+        read_file("log.mat")
+
+
+@pytest.mark.parametrize("spare", [0, 3])
+def test_a_codebook_and_its_indices_in_one_file(spare):
+    order = np.roll(np.arange(12), 5)
+    codebook = np.vstack([STATES[order], STATES[:spare] ^ 1])
+    savemat("log.mat", {"codebook": codebook, "idx": np.argsort(order) + 1, "power": POWER})
+    assert np.array_equal(read_file("log.mat", first_number=1).states, STATES)
+
+
+def test_a_column_for_each_element_needs_no_header():
+    log = read(table("", range(2, 14), *STATES.T, POWER), power_column="50")
+    assert np.array_equal(log.states, STATES)
+
+
+def test_a_frequency_axis_answers_to_any_name_for_frequency():
+    savemat("log.mat", {"configs": STATES, "s21": np.c_[2 * S21, S21], "f_GHz": [3.4, 3.5]})
+    np.testing.assert_allclose(read_file("log.mat", where=("freq=3.5GHz",)).power_db, POWER)
