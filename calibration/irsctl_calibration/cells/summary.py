@@ -17,7 +17,7 @@ from irsctl_units.arrays import Complexes, Flags, Reals
 from irsctl_units.decibels import amplitude_to_db
 from irsctl_units.frequency import format_frequency
 
-_SWEEP_POINTS = 601
+_SWEEP_POINTS = 601  # more place the band's edges better, and lengthen the JSON
 _MOST_SWEEP_POINTS = 2001
 _MODEL_SPAN = (0.5, 1.5)  # of the working frequency, for a cell that is known everywhere
 _ACTIVE_DB = 0.5  # a passive cell may read this much above 0 dB through calibration error

@@ -27,6 +27,9 @@ _SIGNS = str.maketrans("\u2212\u2013", "--", " '\u2019")  # minus signs, and mar
 _LONGEST_NUMBER = 48
 _WORD = re.compile(r"[^\W_]+")
 _BRACKETED = re.compile(r"[\[(]([^\])]*)[\])]\s*$")
+_OF_S_PARAMETER = re.compile(
+    r"([\w ]{1,40})\((S\d\d)\)(.*)", re.IGNORECASE
+)  # as in dB(S21), which is no unit
 _GLUED_UNIT = re.compile(r"(?<=[a-z]{3})(dbm|dbfs|[kmg]hz)$")
 _QUANTITY = re.compile(r"([-+]?[\d.,]*\d[.,]?(?:[eE][-+]?\d+)?)(\D*)")
 _COMPLEX = re.compile(r"[\d.]\s*\*?[ij]\)?$")
@@ -54,9 +57,12 @@ class Heading:
 
     @classmethod
     def parse(cls, text: str) -> "Heading":
-        if bracketed := _BRACKETED.search(text):
-            return cls(text, tuple(_words(text[: bracketed.start()])), " ".join(_words(bracketed[1])))
-        words = _words(text)
+        plain = unicodedata.normalize("NFKC", text)
+        if function := _OF_S_PARAMETER.fullmatch(plain):
+            plain = f"{function[2]} {function[1]} {function[3]}".removesuffix("[]")
+        if bracketed := _BRACKETED.search(plain):
+            return cls(text, tuple(_words(plain[: bracketed.start()])), " ".join(_words(bracketed[1])))
+        words = _words(plain)
         unit = words.pop() if words and words[-1] in _UNITS else ""
         return cls(text, tuple(word for word in words if word != "in"), unit)
 

@@ -80,7 +80,7 @@ def _record(item: Any) -> _Record:
 
 
 def _flat(record: _Record, prefix: str = "") -> dict[str, str]:
-    cells = {}
+    cells: dict[str, str] = {}
     for key, value in record.items():
         if isinstance(value, dict):
             cells |= _flat(value, f"{prefix}{key}.")

@@ -21,9 +21,9 @@ MAX_ROWS = 1_000_000
 MAX_LINE_LENGTH = 2**20
 
 SEPARATORS = ("\t", ";", ",", "|", " ")
-_LINES_ABOVE_HEADER = 500
-_LINES_IN_A_CELL = 20
-_ROWS_TRIED = 50
+_LINES_ABOVE_HEADER = 500  # covers an instrument's settings; more slow down a file with no header
+_LINES_IN_A_CELL = 20  # with more, a stray quote could join distant rows
+_ROWS_TRIED = 50  # with each separator; fewer could be all comments or damaged rows
 _COMMENT = re.compile(r'\s*"?(?:%|//|```|[#!](?!0[xX]|[0-9a-fA-F]{16}))')
 _SPACED_CELL = re.compile(r'"[^"]*"|\S+(?: [\[(][^\])]*[\])])?')
 _BRACKETED = re.compile(r"\[[^\[\]]*\]|\([^()]*\)")

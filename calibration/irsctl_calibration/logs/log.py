@@ -37,6 +37,7 @@ _POWER_WORDS = {"power", "pwr", "pow", "prx", "rxpower", "rssi", "rsrp", "rss", 
 _AMPLITUDE_WORDS = {"s21", "s12", "mag", "magnitude", "abs", "amplitude"}
 _VAGUE_POWER_WORDS = {"level", "p", "signal", *_AMPLITUDE_WORDS}
 _OTHER_POWER_WORDS = {"tx", "transmit", "transmitted", "noise", "predicted", "std", "supply", "gain", "ref"}
+REFLECTIONS = {"s11", "s22"}  # of the antennas, which a network analyser saves beside the link's S21
 _LARGEST_DB = 300.0  # instruments write 9.91E37 for "no value"
 
 
@@ -119,7 +120,7 @@ def names_phase(heading: Heading) -> bool:
     """Return whether a heading names a reading's phase, and not the angle of an antenna."""
     words = {*heading.words}
     is_angle = heading.unit in ("deg", "rad") or bool(words & {"ang", "angle"})
-    return bool(words & {"phase", "arg"}) or (is_angle and bool(words & {"s21", "s12"}))
+    return bool(words & {"phase", "arg"}) or (is_angle and bool(words & {"s21", "s12", *REFLECTIONS}))
 
 
 def phases_in_radians(phases: Reals, unit: str) -> Reals:
@@ -151,6 +152,7 @@ def power_candidates(headings: Sequence[Heading]) -> list[int]:
         for n, heading in enumerate(headings)
         if not ({*heading.words} & _OTHER_POWER_WORDS or names_phase(heading))
     }
+    usable = {n: h for n, h in usable.items() if not {*h.words} & REFLECTIONS} or usable
     named = [n for n, heading in usable.items() if {*heading.words} & _POWER_WORDS]
     by_unit = [n for n, heading in usable.items() if heading.unit in _POWER_UNITS]
     vague = [n for n, heading in usable.items() if {*heading.words} & _VAGUE_POWER_WORDS]

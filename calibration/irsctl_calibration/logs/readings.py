@@ -11,6 +11,7 @@ from irsctl_calibration.io.headings import Heading, complex_number, is_complex, 
 from irsctl_calibration.io.tables import Table
 from irsctl_calibration.logs.log import (
     AMPLITUDE,
+    REFLECTIONS,
     LogOptions,
     choose_user,
     names_phase,
@@ -27,7 +28,7 @@ EXPORTED_POWER = re.compile(r"power (.*) \[[^\]]*\]", re.IGNORECASE)
 _USER_WORDS = {"user", "receiver"}
 _PAIR = re.compile(r"\[[^,]+,[^,]+\]")  # as JSON must write a complex number
 _COMPLEX_NAMES = ("s21", "s12", "iq", "field")
-_SAMPLE_ROWS = 200
+_SAMPLE_ROWS = 200  # that decide what a column holds; more are slower, fewer trust a damaged start
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,8 +45,10 @@ def user_column(table: Table) -> int | None:
 
 
 def cartesian_columns(headings: Sequence[Heading]) -> dict[int, int]:
-    """Return the column of the imaginary part for each column of a real part."""
-    pairs = [parts for parts in complex_columns(headings).values() if {"real", "imaginary"} <= {*parts}]
+    """Return the column of the imaginary part for each column of a real part; of S11 only if it is alone."""
+    traces = complex_columns(headings)
+    traces = {name: parts for name, parts in traces.items() if name not in REFLECTIONS} or traces
+    pairs = [parts for parts in traces.values() if {"real", "imaginary"} <= {*parts}]
     words = [heading.words for heading in headings]
     in_phase = {words.index(("i",)): words.index(("q",))} if {("i",), ("q",)} <= {*words} else {}
     return {parts["real"]: parts["imaginary"] for parts in pairs} or in_phase
@@ -77,6 +80,7 @@ def _power_column(table: Table, options: LogOptions, is_export: bool) -> int:
     exported = {n: m[1] for n, h in enumerate(table.headings) if (m := EXPORTED_POWER.fullmatch(h.text))}
     pairs = cartesian_columns(table.headings)
     powers = [n for n in power_candidates(table.headings) if n not in (*pairs, *pairs.values())]
+    powers = [n for n in powers if not (pairs and {*table.headings[n].words} & REFLECTIONS)]
     columns = list(exported) if is_export else powers or list(pairs) or frequency_headings(table.headings)
     if not columns:
         names = ", ".join(heading.text for heading in table.headings[:12])
@@ -108,7 +112,7 @@ def _phase_beside(table: Table, power: int) -> tuple[Reals | None, list[int]]:
         [*pair] for pair in cartesian_columns(headings).items() if "precoder" not in headings[pair[0]].words
     ]
     if power < len(headings) and (len(found) > 1 or len(power_candidates(headings)) > 1):
-        own = {*headings[power].words} - {"power", "mag", "magnitude"}
+        own = {*headings[power].words} - {"power", "mag", "magnitude", "abs"}
         found = [columns for columns in found if own and own <= {*headings[columns[0]].words}]
     if len(found) != 1:
         return None, []

@@ -24,7 +24,7 @@ _LABEL_WORDS = {
 _CARRIERS_HZ = (1e8, 3e11)  # a column with no heading is a frequency if it keeps within these
 _FREQUENCY_JITTER = 1e-5  # relative. Covers a marker's read-back; a room's channel is flat over far more
 _FREQUENCY_DRIFT = 1e-3  # relative. A peak marker on the noise floor wanders over this much
-_ANGLE_JITTER_DEG = 0.1
+_ANGLE_JITTER_DEG = 0.1  # of a turntable's read-back; more would merge the steps of a fine scan
 _JITTER_RATIO = 20  # values this much closer to each other than to the rest are read-backs of one setting
 # A column matters if the same pattern reads differently under its values by more than noise would explain.
 _MATTERS_DB, _MATTERS_SHARE = 1.0, 0.25

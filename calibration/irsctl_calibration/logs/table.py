@@ -191,9 +191,7 @@ def read_log_table(path: Path, options: LogOptions) -> Log:
     def keep(kept: Flags, reason: str) -> None:
         nonlocal table, rows
         if not kept.any():
-            raise table.error(
-                table.lines[0], f"there are only rows {reason}. Check --power-column and --unit."
-            )
+            raise table.error(table.lines[0], f"there are only rows {reason}. Choose another log.")
         if not kept.all():
             notes.append(dropped_note(reason, np.compress(~kept, table.lines).tolist(), table.counted_in))
             table, rows = table.only(kept), rows[kept]
@@ -201,6 +199,12 @@ def read_log_table(path: Path, options: LogOptions) -> Log:
     looked_up = (
         options.patterns is not None and not declared and _looked_up(table, options, surfaces[0], used)
     )
+    if not has_reading.any():
+        cell = table.cells(readings.columns[0])[0][:40]
+        raise table.error(
+            table.lines[0],
+            f"no row has a usable power; this one has {cell!r}. Check --power-column and --unit.",
+        )
     keep(has_reading, "with no usable power")
     if declared and (comparable := _column(table, "comparable")):
         keep(np.array([quantity(cell)[0] != 0 for cell in comparable]), NOT_COMPARABLE)

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 Termination = Literal["\n", "\r", "\r\n"]
 
 _RESOURCE = re.compile(r"[A-Za-z][\w/.-]*(::[\w .,%/\[\]:@#-]+)", re.ASCII)
-_CHUNK_BYTES = 512
+_CHUNK_BYTES = 512  # holds a usual reply; a longer one takes more reads
 _MAX_LATE_REPLIES = 8
 _PADDING = b"\0\r\n\t "
 

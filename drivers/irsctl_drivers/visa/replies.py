@@ -10,7 +10,7 @@ from irsctl_units.decibels import amplitude_to_db, db_to_power, power_to_db
 MAX_REPLY_BYTES = 65_536  # some 1,500 complex points
 FLOOR_DBM = -120.0  # what zero or negative watts read as; below any power meter's noise
 
-_LOWEST_DB, _HIGHEST_DB = -400.0, 100.0
+_LOWEST_DB, _HIGHEST_DB = -400.0, 100.0  # beyond these, a number is in another unit
 _NUMBER = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d{1,3})?", re.ASCII)
 _DECIMAL_COMMA = re.compile(r"[-+]?\d++,\d++(?:[eE][-+]?\d++)?", re.ASCII)
 _MOST_FIELDS = 8  # more are a trace, whose first point is not the tone

@@ -13,8 +13,8 @@ from irsctl_drivers.visa.replies import parse_flag, parse_number
 from irsctl_units.arrays import Complexes
 from irsctl_units.decibels import amplitude_to_db
 
-_DEFAULT_POWER_DBM = -10.0
-_LEVEL_TOLERANCE_DB = 0.11
+_DEFAULT_POWER_DBM = -10.0  # enough across a room, and harms no receiver that is cabled directly
+_LEVEL_TOLERANCE_DB = 0.11  # generators round to 0.1 dB; a larger difference is a clamped level
 
 
 class VisaTransmitter:

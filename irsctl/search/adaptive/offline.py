@@ -24,7 +24,7 @@ from irsctl_units.decibels import DB_PER_RATIO, db_to_amplitude
 from irsctl_units.wording import counted, level
 
 _FEWEST_PATTERNS = 4  # so that one can be held out of a fit that still has a choice
-_FOLDS = 5
+_FOLDS = 5  # more judge a model on more of its rows, and each costs a fit
 # Rows times groups. A small log gets full cross-validation; a larger one holds out tenths, as many as take a
 # few seconds; and the largest holds out one, of at most _MOST_HELD_OUT patterns.
 _SMALL_LOG, _ENTRIES_OF_ALL_FOLDS, _MOST_HELD_OUT = 8_000, 400_000, 2_000

@@ -183,3 +183,14 @@ def test_a_curve_of_an_unknown_function_is_named():
     columns = {"Freq [GHz]": GHZ, f"cubed({S11}) []": abs(OFF) ** 3}
     files = [hfss(f"{n}.csv", columns | polar(values)) for n, values in enumerate((OFF, ON))]
     assert "cubed" in assert_truth(files).notes[0]
+
+
+def test_s_parameters_in_brackets_are_separate_traces():
+    header = "freq_hz,Re(S21),Im(S21),Re(S11),Im(S11)"
+    files = [
+        write(f"{n}.csv", header, HZ, v.imag, v.real, v.real, v.imag, separator=",")
+        for n, v in enumerate((OFF, ON))
+    ]
+    with pytest.raises(ValueError, match="S21, S11"):
+        cell(files)
+    assert_truth({"touchstone": files, "parameter": "S11"})

@@ -46,14 +46,17 @@ def offered_where(attempt):
         (table("pattern,S21", PATTERNS, [f"{z.real}{z.imag:+}i" for z in S21]), {}),
         (table("", PATTERNS, S21.real, S21.imag), {"power_column": "2,3"}),
         (table("pattern,S21", PATTERNS, [[float(z.real), float(z.imag)] for z in S21]), {}),
+        (table("pattern,Re(S11),Im(S11),Re(S21),Im(S21)", PATTERNS, PHASE, PHASE, S21.real, S21.imag), {}),
+        (table("pattern,dB(S11),ang(S11),dB(S21),ang(S21)", PATTERNS, PHASE, PHASE, POWER, PHASE), {}),
+        (table("pattern,S11 [dB],S21 re,S21 im", PATTERNS, PHASE, S21.real, S21.imag), {}),
     ],
-    ids=range(10),
+    ids=range(13),
 )
 def test_complex_readings_give_power_and_phase(content, options):
     log = read(content, **options)
     assert_clean(log)
     np.testing.assert_allclose(log.phase_rad, PHASE)
-    assert not log.notes
+    assert len(log.notes) == ("S11" in content)
 
 
 @pytest.mark.parametrize(
