@@ -17,7 +17,7 @@ from irsctl_firmware_proto.cycle import burst_cycle
 from irsctl_units.arrays import Complexes
 from irsctl_units.decibels import db_to_power
 
-_SLOT_S = 1e-4
+_SLOT_S = 1e-4  # a bench's default
 _SAMPLES_PER_SLOT = 10  # all that the decoder keeps, so more would only cost time
 
 

@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import irsctl
 from benchmarks.bursts import TARGETS, Case, dropping, trials
@@ -32,6 +33,27 @@ def test_the_loss_is_near_that_of_least_squares_and_the_stated_error_is_true(nam
     bound_db = 10 * np.log10(1 + 256 / (8000 * case.duration_s) / 10 ** (case.snr_db / 10))
     assert np.mean([trial.loss_db for trial in found]) < 1.5 * bound_db
     assert 0.85 < np.median([trial.error_ratio for trial in found]) < 1.25
+
+
+@pytest.mark.parametrize(("bits", "duration_s"), [(1, 0.1), (2, 0.2)])
+def test_a_signal_that_owes_nothing_to_the_simulator(bits, duration_s):
+    rng, losses = np.random.default_rng(0), []
+    patterns, times = irsctl.burst_patterns((16, 16), bits).reshape(-1, 256), np.arange(0, duration_s, 1e-6)
+    cell = np.array([1, -1] if bits == 1 else [0.9, 0.7 * np.exp(1.2j), np.exp(3.4j), 0.6 * np.exp(4.9j)])
+    for direct in (0, 1, 10j, -100, 300):
+        gains = rng.normal(size=(256, 2)) @ [1, 1j] / np.sqrt(2)
+        fields = direct + cell[patterns] @ gains
+        slots = (rng.uniform(0, 1e4) + times * rng.uniform(9950, 10050)).astype(int) % len(fields)
+        settled = lfilter([1 - np.exp(-1 / 3)], [1, -np.exp(-1 / 3)], fields[slots])
+        phase = np.cumsum(rng.normal(0, np.sqrt(2 * np.pi * 0.5e-6), len(times)))
+        phase += 2 * np.pi * times * (rng.uniform(1e5, 2.5e5) + rng.uniform(-25, 25) * times)
+        hiss = rng.normal(0, np.sqrt(fields.var() / 10 * 100 / 2), (len(times), 2)) @ [1, 1j]
+        found = irsctl.read_burst(settled * np.exp(1j * phase) + hiss + 200, 1e6, 1e-4, (16, 16), bits)
+        turns = np.exp(2j * np.pi * np.arange(360) / 360)[:, None, None]
+        best = np.abs(direct + cell[np.real(turns * np.outer(gains, cell)).argmax(axis=2)] @ gains).max()
+        losses.append(20 * np.log10(best / abs(direct + cell[found.states.ravel()] @ gains)))
+    assert np.median(losses) < 0.3
+    assert max(losses) < 0.7
 
 
 @pytest.mark.parametrize(
@@ -124,6 +146,38 @@ def test_dropped_samples_give_the_right_beam_or_a_refusal(spoil):
     found = trials(Case(10, 0.3, sample_rate_hz=1e5, spoil=spoil), range(8))
     assert len(found) >= 4
     assert max(trial.loss_db for trial in found) < 0.6
+
+
+def test_a_gap_that_keeps_the_clock_and_the_pilots_in_step_gives_no_wrong_beam():
+    case = Case(sample_rate_hz=1e5, spoil=lambda samples, _: np.delete(samples, slice(5000, 5200)))
+    assert max((trial.loss_db for trial in trials(case, range(24))), default=0) < 0.8
+
+
+@pytest.mark.parametrize("bits", [1, 2])
+def test_compression_by_a_strong_direct_path_is_refused_though_no_sample_is_at_a_limit(bits):
+    case = Case(30, 0.1 * bits, bits, direct=100, sample_rate_hz=2e5, impairments={"dc": 0})
+    samples = case.capture(0)[1]
+    with pytest.raises(ValueError, match="compressed"):
+        case.read(samples / np.abs(samples) * np.tanh(1.5 * np.abs(samples) / samples.std()))
+
+
+def test_gains_in_quadrature_with_the_direct_path_are_not_taken_for_compression():
+    rng = np.random.default_rng(0)
+    best = rng.integers(2, size=64)
+    fields = 100 + np.where(irsctl.burst_patterns((8, 8)).reshape(-1, 64) == best, 1j, -1j).sum(axis=1)
+    states = irsctl.read_burst(burst_samples(fields, 10, 0.1, rng), 1e6, 1e-4, (8, 8)).states.ravel()
+    assert abs(np.sum(np.where(states == best, 1, -1))) == 64
+
+
+@pytest.mark.parametrize(
+    ("played", "stated", "bits"),
+    [((16, 16), (15, 16), 1), ((16, 16), (12, 12), 1), ((10, 16), (16, 16), 1), ((15, 16), (16, 16), 2)],
+)
+def test_another_size_whose_cycle_is_as_long_is_refused(played, stated, bits):
+    case = Case(15, 0.1 * bits, bits, played, direct=3, sample_rate_hz=1e5)
+    for seed in range(3):
+        with pytest.raises(ValueError, match="shape"):
+            replace(case, shape=stated).read(case.capture(seed)[1])
 
 
 def clipped(samples):

@@ -9,7 +9,7 @@ from irsctl_calibration.burst.gains import Factors, factored
 from irsctl_calibration.burst.phase import tracked
 from irsctl_calibration.burst.start import group_means
 from irsctl_calibration.burst.walsh import Design, cell_contrasts
-from irsctl_firmware_proto.cycle import NO_ROW, Cycle
+from irsctl_firmware_proto.cycle import NO_ROW, PILOT_COUNT, PILOT_SPACING, Cycle
 from irsctl_units.arrays import Complexes, Flags, Reals
 
 _FEWEST_ROUNDS, _MOST_ROUNDS = 3, 8  # of fit and phase; more are slower, and seldom change the gains
@@ -17,6 +17,7 @@ _SETTLED = 0.05  # of the gains' variance: a round that moves them by less is th
 _LAGS = (-1, 1, 2)  # slots whose fields leak into a slot, through settling and timing error
 _OUTLIER = 16.0  # times the residual's usual power; Gaussian noise exceeds it once in nine million slots
 _LEAKS = (-0.1, 0.7)  # the range of one such share; outside it, the fit would be following noise
+_PILOT_MISFIT = (0.01, 0.1)  # of the modulated power, allowed in the pilots for cells that are not all alike
 _FLOOR = 1e-12  # of the signal's power: the rounding of single precision, which a noise-free capture has
 
 
@@ -26,6 +27,8 @@ class ChannelFit:
 
     mean: complex
     factors: Factors
+    coefficients: Complexes  # (N, contrasts) by least squares, with their phase counted from that of `mean`
+    unused: Complexes  # the other Walsh coefficients, likewise
     noise_power: float  # in one slot
     radial_noise: float  # twice the part of that which is in phase with the field, so free of phase noise
     misfit: float  # a lower bound on the power that repeats but is not linear, over the power that is
@@ -73,10 +76,15 @@ def fit_channel(
     residual = derotated - expected
     whole = 1 + leaks.sum()  # a settled reading also holds what leaked into the neighbouring slots
     power = np.mean(np.abs(modulation) ** 2) + floor
-    noise_power, pilot_residual = _pure_error(cycle, residual[kept], places[kept])
+    noise_power = _pure_error(cycle, residual[kept], places[kept])
     radial = np.real(residual * np.exp(-1j * np.angle(expected)))
     lack_of_fit = np.sum(np.abs(errors[heard]) ** 2) / (spare * (cycle.order - cycle.elements)) + floor
     by_chance = noise_power * np.mean(1 / counts[heard]) * (1 + 4 / np.sqrt(len(unused)))
+    misfit = max(lack_of_fit - by_chance, 0) / power
+    # A pilot misses by the gains' error, by what is not linear, and by its own noise, in each of two parts.
+    pilot_variances = noise * cycle.elements + np.maximum(noise * cycle.order - by_chance / 2, 0)
+    pilot_variances += np.clip(misfit, *_PILOT_MISFIT) * power / 2
+    pilot_variances += noise_power / 2 * PILOT_SPACING * PILOT_COUNT / len(fields)
     shrinkage = max(1 - 1 / max(factors.ratio, 1e-9), 0)
     leverage = (shrinkage * cycle.elements / cycle.order * heard / np.maximum(counts, 1))[places]
     left_out = modulation[places] - leverage / (1 - leverage) * residual  # as predicted by the other slots
@@ -84,10 +92,12 @@ def fit_channel(
     return ChannelFit(
         mean=mean,
         factors=replace(factors, gains=whole * along * factors.gains, variance=whole**2 * factors.variance),
+        coefficients=coefficients / along,
+        unused=unused / along,
         noise_power=noise_power + floor,
-        radial_noise=2 * _pure_error(cycle, radial[kept] + 0j, places[kept])[0],
-        misfit=float(max(lack_of_fit - by_chance, 0) / power),
-        pilot_error=float(pilot_residual / lack_of_fit),
+        radial_noise=2 * _pure_error(cycle, radial[kept] + 0j, places[kept]),
+        misfit=float(misfit),
+        pilot_error=_pilot_error(cycle, residual / along, places, pilot_variances),
         agreement=agreement,
         cycle_fields=np.where(counts > 0, mean + whole * (cycle_fields - mean), np.nan),
         phase_rad=phase_rad,
@@ -104,13 +114,23 @@ def _agreement(measured: Complexes, predicted: Complexes, noise: Reals, kept: Fl
     return np.where(kept, 2 * match / (full_match or 1) - 1, -1.0)
 
 
-def _pure_error(cycle: Cycle, residual: Complexes, places: NDArray[np.intp]) -> tuple[float, float]:
-    """Return the residual's variance among repeats of one pattern, and the power of the pilots' means."""
+def _pure_error(cycle: Cycle, residual: Complexes, places: NDArray[np.intp]) -> float:
+    """Return the residual's variance among repeats of one pattern."""
     # Each pilot is one pattern, wherever in the cycle it is played.
     patterns = np.where(cycle.rows == NO_ROW, cycle.slots + cycle.pilots, np.arange(cycle.slots))[places]
     means, counts = group_means(residual, patterns, cycle.slots + len(cycle.pilot_states))
     variance = np.sum(np.abs(residual - means[patterns]) ** 2) / max(len(residual) - np.sum(counts > 0), 1)
-    return float(variance), float(np.mean(np.abs(means[cycle.slots :]) ** 2))
+    return float(variance)
+
+
+def _pilot_error(cycle: Cycle, residual: Complexes, places: NDArray[np.intp], variances: Reals) -> float:
+    """Return the mean square of the pilots' median residuals, with each part in units of its variance.
+
+    Outliers are not left out here, since every slot of a wrong pilot is one.
+    """
+    parts, pilots = np.array([residual.real, residual.imag]), cycle.pilots[places]
+    medians = np.array([np.median(parts[:, pilots == pilot], axis=1) for pilot in range(PILOT_COUNT)])
+    return float(np.mean(medians**2 / variances))
 
 
 def _without_outliers(residual: Complexes, floor: float) -> Flags:

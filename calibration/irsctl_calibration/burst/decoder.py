@@ -5,10 +5,10 @@ from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import fdtrc
 
 from irsctl_calibration.burst.carrier import carrier_candidates, mixed_down
 from irsctl_calibration.burst.channel import ChannelFit
+from irsctl_calibration.burst.checks import is_significant, refusal
 from irsctl_calibration.burst.errors import BurstError
 from irsctl_calibration.burst.samples import normalised
 from irsctl_calibration.burst.stretches import LEAST_CYCLES, fit_unbroken
@@ -18,10 +18,8 @@ from irsctl_firmware_proto.cycle import Cycle
 from irsctl_units.arrays import Complexes, Reals
 from irsctl_units.decibels import power_to_db
 
-MIN_SAMPLES_PER_SLOT = 4
-_LEAST_GAIN_SNR = 2.0  # a gain's power over its variance; with less, the beam would be over 1.8 dB short
-_FALSE_ALARM = 1e-12  # the chance that noise passes the F-test, for each of about 1e5 hypotheses tried
-_PILOT_ERROR = 12.0  # the pilots may miss the model by so many times the expected power
+MIN_SAMPLES_PER_SLOT = 4  # with fewer, the clock's line and its harmonics alias
+_WHOLE = 0.9  # a stretch with this share of the capture had nothing but its ends cut off
 _NEAR_DC_TURNS = 3.0  # a carrier that turns fewer times in the capture cannot be told from a DC offset
 _HARMLESS_DC = 0.01  # of the beam's amplitude: mistaking so much costs under 0.2 dB
 
@@ -67,12 +65,12 @@ def decode_burst(
     for carrier_hz in carrier_candidates(scaled, sample_rate_hz, slot_s):
         baseband = mixed_down(scaled, sample_rate_hz, slot_s, carrier_hz)
         stretch = fit_unbroken(baseband, slot_s, design_of(cycle), cell)
-        if stretch is None or not _is_significant(stretch.fit, cycle):
-            continue
-        if refusal := _refusal(stretch.fit):
-            refusals.append(refusal)
+        if stretch is None or not is_significant(stretch.fit, cycle):
             continue
         fit, edges, carrier_hz = stretch.fit, stretch.edges, stretch.carrier_hz
+        if error := refusal(stretch, cycle, edges[-1] - edges[0] > _WHOLE * len(baseband.values)):
+            refusals.append(error)
+            continue
         link = _link(fit, cell)
         _check_dc(link, dc, carrier_hz * len(scaled) / sample_rate_hz)
         modulated = link.state_variance @ (np.abs(link.gains) ** 2 + link.spread**2)
@@ -86,7 +84,7 @@ def decode_burst(
             duration_s=float(edges[-1] - edges[0]) / baseband.rate_hz,
             pattern_power=np.abs(scale * fit.cycle_fields) ** 2,
         )
-    raise BurstError(refusals[0] if refusals else _no_burst(cycle, slot_s))
+    raise refusals[0] if refusals else BurstError(_no_burst(cycle, slot_s))
 
 
 def _link(fit: ChannelFit, cell: Complexes, scale: float = 1.0) -> LinkModel:
@@ -118,28 +116,6 @@ def _check_length(duration_s: float, slot_s: float, cycle: Cycle) -> None:
             f"The capture is too short: it lasts {duration_s:.3g} s, and one cycle of {cycle.slots} slots "
             f"takes {cycle.slots * slot_s:.3g} s. Record for longer, or check the slot and the sample rate."
         )
-
-
-def _is_significant(fit: ChannelFit, cycle: Cycle) -> bool:
-    """Return whether the gains stand out from the unused coefficients, by an F-test."""
-    unknowns = cycle.elements + 2**cycle.bits - 2
-    unused = cycle.order - 1 - cycle.elements * (2**cycle.bits - 1)
-    return bool(fdtrc(2 * unknowns, unused, fit.factors.ratio * cycle.elements / unknowns) < _FALSE_ALARM)
-
-
-def _refusal(fit: ChannelFit) -> str | None:
-    """Return why a burst that was found cannot be trusted, if it cannot."""
-    if fit.pilot_error > _PILOT_ERROR:
-        return (
-            "The capture holds a burst, but its pilots are not those of this surface. Check the shape and "
-            "the bits: they must be those that the board was built for."
-        )
-    if fit.factors.ratio < 1 + _LEAST_GAIN_SNR:
-        return (
-            "The burst is too weak or too distorted to give the channel. Record for longer or raise the "
-            "transmit power; if that does not help, look for dropped samples or strong coupling."
-        )
-    return None
 
 
 def _check_dc(link: LinkModel, dc: complex, turns: float) -> None:

@@ -12,7 +12,7 @@ from irsctl_units.arrays import Complexes, Reals
 
 _CELL_ERROR = 0.5  # the prior's standard deviation of a contrast, relative to the declared cell's size
 _SWEEPS = 3  # of alternating least squares; each begins near the answer
-_POWER_STEPS = 3
+_POWER_STEPS = 3  # that reweight the prior's variance; more change it by far less than its error
 
 
 @dataclass(frozen=True, eq=False)

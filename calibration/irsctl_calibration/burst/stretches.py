@@ -33,6 +33,7 @@ class Stretch:
     edges: Reals  # of its slots, in the samples of the baseband
     carrier_hz: float  # the mean over the stretch
     excess: float  # the variance among repeats over the receiver's noise; 1 if the fit is good regardless
+    noise_flatness: float  # the receiver's noise in phase with the field, over that in quadrature
     whole: bool  # all its slots follow the model
 
 
@@ -88,7 +89,9 @@ def _fitted(baseband: Baseband, edges: Reals, design: Design, cell: Complexes) -
     excess = fit.radial_noise / (receiver_noise + 1e-300) if fit.factors.ratio < _GOOD_RATIO else 1.0
     good = best_stretch(fit.agreement)
     whole = not _is_clear_loss(fit.agreement, good)
-    return Stretch(fit, edges, float(baseband.carrier_hz + turned_hz), float(excess), whole), good
+    noise = (early - late) * fields.conj()
+    flatness = float(np.mean(noise.real**2) / (np.mean(noise.imag**2) + 1e-300))
+    return Stretch(fit, edges, float(baseband.carrier_hz + turned_hz), float(excess), flatness, whole), good
 
 
 def _is_clear_loss(agreement: Reals, good: slice) -> bool:

@@ -15,8 +15,8 @@ from irsctl_firmware_proto.framing import Splitter
 from irsctl_firmware_proto.messages import MAX_PATTERN_BYTES
 
 MAX_LINE_BYTES = 2 * MAX_PATTERN_BYTES + 8
-_BANNER_BYTES = 120
-_PUBLISHED_SIDE = 16
+_BANNER_BYTES = 120  # that a board may print on starting, before it answers
+_PUBLISHED_SIDE = 16  # elements along an edge of the published board
 
 Kind = Literal["ok", "pattern", "serial number", "rows", "columns", "banner", "blank", "damaged"]
 

@@ -20,7 +20,7 @@ else:
 
 # Short, so that Ctrl-C is heard on Windows. Fixed, as changing pyserial's time-out reconfigures the port.
 _POLL_S = 0.02
-_READ_BYTES = 4096
+_READ_BYTES = 4096  # at a time: a serial driver's usual buffer
 _REPLUG_WAIT_S = 3.0  # for the system to enumerate a USB adapter again
 # A shorter wait notices a lost command sooner; a longer one bears a busy computer or a network link.
 _MIN_REPLY_WAIT_S, _MAX_REPLY_WAIT_S = 0.15, 1.0

@@ -16,7 +16,7 @@ from irsctl_drivers.waiting import check_timeout, interruptibly
 
 _SAMPLE_RATE_HZ = 3_000_000  # half of what USB carries
 _TONE_OFFSET_HZ = 700_000  # over twice the default search, so that no oscillator or image falls inside it
-_TUNING_TOLERANCE_HZ = 1_000
+_TUNING_TOLERANCE_HZ = 1_000  # far above the synthesiser's step, and far below a refused tuning's error
 _CALIBRATION_S = 5.0  # a new sample rate makes the chip calibrate itself
 _NUMBER = re.compile(r"-?\d+(?:\.\d+)?")
 _IDENTITY_ATTRIBUTES = {"model": "hw_model", "serial_number": "hw_serial", "firmware": "fw_version"}

@@ -13,14 +13,14 @@ from irsctl_drivers.pluto.stream import Counts
 from irsctl_drivers.pluto.tone import FULL_SCALE, ToneTracker
 from irsctl_units.decibels import amplitude_to_db, db_to_amplitude
 
-_DEFAULT_REFERENCE_DB = 30.0
+_DEFAULT_REFERENCE_DB = 30.0  # a gain that every band has
 _LEAST_HEADROOM_DB = 1.0  # nearer to full scale than this counts as clipped
-_STEP_DOWN_DB = 12.0
+_STEP_DOWN_DB = 12.0  # after clipping: smaller steps need more captures, and larger ones add noise
 
 # Real gain steps are not exact, so the gain goes up only after many readings with much to spare.
 _SPARE_HEADROOM_DB = 24.0
-_WANTED_HEADROOM_DB = 15.0
-_QUIET_READINGS = 32
+_WANTED_HEADROOM_DB = 15.0  # more leaves room for a beam, and uses less of the converter
+_QUIET_READINGS = 32  # fewer would raise the gain in every fade
 
 _PREVIEW_SAMPLES = 8192  # 27 slots of a burst; more would show its peak better, and delay the capture
 _CAPTURE_HEADROOM_DB = 9.0  # the peak of 1,000 Rayleigh slots is some 4 dB above that of 27

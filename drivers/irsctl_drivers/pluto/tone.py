@@ -16,7 +16,7 @@ _QUANTISATION_NOISE = 1 / 6  # counts squared, I and Q together
 
 # Thresholds on amplitude, in units of the noise in one bin. Noise passes x once in exp(x^2) bins.
 _FOLLOW = 3.5
-_DETECT = 5.0
+_DETECT = 5.0  # for a line anywhere in the search, where noise has a thousand bins to try
 _MOST_AVERAGED = 64  # spectra, in the search for a weak tone; with more, the filters' ripple would count
 
 

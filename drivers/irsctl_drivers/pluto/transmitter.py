@@ -11,7 +11,7 @@ from irsctl_drivers.interfaces import DeviceError, Identity, SetupError, Shared
 from irsctl_drivers.pluto.radio import DDS, TX_LO, Channel, shared_radio
 from irsctl_units.arrays import Complexes
 
-_MUTED_DB = -89.75
+_MUTED_DB = -89.75  # the AD936x's full attenuation
 _DDS_SCALE = 0.9  # at a weight of 1; the interpolation filters need the rest
 _OUTPUTS = (Channel("voltage0", output=True), Channel("voltage1", output=True))
 
