@@ -2,6 +2,7 @@
 
 import _thread
 import threading
+from contextlib import suppress
 
 import pytest
 
@@ -19,8 +20,9 @@ def test_ctrl_c_ends_a_call_that_no_signal_wakes():
     release, returned = threading.Event(), []
 
     def block():
-        _thread.interrupt_main()  # as on Windows, this only sets a flag
-        returned.append(release.wait(20))
+        with suppress(KeyboardInterrupt):  # as on Windows, the call itself is deaf to it
+            _thread.interrupt_main()
+            returned.append(release.wait(20))
 
     with pytest.raises(KeyboardInterrupt):
         interruptibly(block)

@@ -10,7 +10,7 @@ import numpy as np
 
 from irsctl_calibration.cells.cell import Trace
 from irsctl_calibration.cells.traces import NO_LOSS_GIVEN, FileOptions, Variation, checked_trace, choose_trace
-from irsctl_calibration.io.headings import Heading, complex_number, unit_of
+from irsctl_calibration.io.headings import Heading, complex_number, is_number, unit_of
 from irsctl_calibration.io.patterns import numbers_in
 from irsctl_calibration.io.settings import listed
 from irsctl_calibration.io.tables import read_lines, read_table
@@ -148,10 +148,17 @@ def _hfss_blocks(path: Path) -> Iterator[_Block]:
     table = read_table(
         path, lambda found: any(_hfss_column(h.text) or _HFSS_COMPLEX.match(h.text) for h in found)
     )
-    if table.headings and table.headings[0].unit in HERTZ:  # values at 0 Hz are extrapolated, and may be NaN
-        table = table.only(table.quantities(0)[0] != 0)
+    axis = next((n for n, heading in enumerate(table.headings) if heading.words == ("freq",)), None)
+    if axis is not None:  # values at 0 Hz are extrapolated, and may be NaN
+        table = table.only(table.quantities(axis)[0] != 0)
+    remarks = [
+        n
+        for n, heading in enumerate(table.headings)
+        if n != axis and "(" not in heading.text and not any(map(is_number, table.cells(n)))
+    ]
     headings, columns = [], []
-    for column, heading in enumerate(table.headings):
+    for column in sorted(range(len(table.headings)), key=lambda n: (n != axis, n in remarks)):
+        heading = table.headings[column]
         if _HFSS_COMPLEX.match(heading.text):
             values = np.array([*map(complex_number, table.cells(column))], complex)
             headings += [_HFSS_COMPLEX.sub(rf"{part}(\g<0>)", heading.text, 1) for part in ("re", "im")]
@@ -159,7 +166,7 @@ def _hfss_blocks(path: Path) -> Iterator[_Block]:
         else:
             headings.append(heading.text)
             columns.append(values := table.quantities(column)[0])
-        for row in np.flatnonzero(np.isnan(values)):
+        for row in np.flatnonzero(np.isnan(values) & (column not in remarks)):
             if cell := "".join(table.rows[row][column : column + 1]):
                 raise table.error(
                     table.lines[row], f"{cell[:40]!r} is not a number. Correct or delete the row."

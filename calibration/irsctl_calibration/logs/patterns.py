@@ -43,7 +43,7 @@ PATTERN_WORDS = {
 }
 INDEX_WORDS = {"id", "ids", "n", "no", "nr", "num", "number", "index", "idx"}
 _LABEL_WORDS = {*INDEX_WORDS, "name", "names", "label", "labels", "type"}
-_LISTED = re.compile(r"[\s,;\[\]()]|^0b")
+_LISTED = re.compile(r"""[\s,;\[\]()"']|^0b""")
 _NUMBERED = re.compile(r"(\D*)(\d{1,6})")
 _SAMPLE_ROWS = 200  # that decide what a column holds; more are slower, fewer trust a damaged start
 _MOST_OTHER_COLUMNS = 64

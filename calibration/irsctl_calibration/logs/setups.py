@@ -82,7 +82,7 @@ class Setting:
         parsed = [quantity(cell) for cell in index]
         numbers = np.array([number * HERTZ.get(unit, 1) for number, unit in parsed])
         known = np.isfinite(numbers)
-        if not known.any() or any(cell.lower() not in ("", "nan") for cell in np.compress(~known, [*index])):
+        if known[codes].sum() <= len(codes) / 2:
             return cls(name, heading, codes, [*index], numbers)
         distinct = np.unique(numbers[known])
         is_frequency = _is_frequency(distinct, heading, numbers[known])
@@ -91,7 +91,9 @@ class Setting:
         for value in distinct.tolist():
             if value > starts[-1] + jitter:
                 starts.append(value)
-        groups = np.where(known, np.searchsorted(starts, numbers, side="right") - 1, len(starts))[codes]
+        # A word among the numbers, such as n/a, is a value of its own.
+        groups = np.where(known, np.searchsorted(starts, numbers, "right"), len(starts) + np.cumsum(~known))
+        groups = groups[codes] - 1
         # The median, as a value that is in the file, stands for each group.
         order, counts = np.lexsort((numbers[codes], groups)), np.bincount(groups)
         middle = codes[order[np.cumsum(counts) - (counts + 1) // 2]]

@@ -179,10 +179,10 @@ def test_hfss_with_complex_values_and_no_value_at_0_hz():
     assert_truth(["0.csv", "1.csv"])
 
 
-def test_a_curve_of_an_unknown_function_is_named():
-    columns = {"Freq [GHz]": GHZ, f"cubed({S11}) []": abs(OFF) ** 3}
-    files = [hfss(f"{n}.csv", columns | polar(values)) for n, values in enumerate((OFF, ON))]
-    assert "cubed" in assert_truth(files).notes[0]
+def test_columns_may_come_in_any_order_and_unknown_ones_are_named():
+    columns = {"remark": ["ok"] * len(GHZ), f"cubed({S11}) []": abs(OFF) ** 3}
+    files = [hfss(f"{n}.csv", columns | polar(v) | {"Freq [GHz]": GHZ}) for n, v in enumerate((OFF, ON))]
+    assert assert_truth(files).notes[0] == f"Not used in 0.csv: cubed({S11}) [], remark."
 
 
 def test_s_parameters_in_brackets_are_separate_traces():

@@ -204,3 +204,10 @@ def test_a_column_for_each_element_needs_no_header():
 def test_a_frequency_axis_answers_to_any_name_for_frequency():
     savemat("log.mat", {"configs": STATES, "s21": np.c_[2 * S21, S21], "f_GHz": [3.4, 3.5]})
     np.testing.assert_allclose(read_file("log.mat", where=("freq=3.5GHz",)).power_db, POWER)
+
+
+@pytest.mark.parametrize("word", ["n/a", "#VALUE!", "inf", ""])
+def test_a_word_among_the_frequencies_loses_only_its_own_row(word):
+    hertz = [*(3.5e9 + 10 * np.arange(11)), word]
+    log = read(table("pattern,freq,power", PATTERNS, hertz, POWER), where=("freq=3.5GHz",))
+    np.testing.assert_allclose(log.power_db, POWER[:11])
