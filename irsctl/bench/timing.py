@@ -101,6 +101,16 @@ class _Steps:
         noise = self.noise
         return noise / np.maximum(np.linalg.norm(self._steps, axis=0), 1e-3 * noise)
 
+    @property
+    def misfit(self) -> Reals:
+        """(reads, users): the standard deviation of `staleness` that its residuals imply.
+
+        It exceeds `uncertainty` where the room fades, which moves a level by more than quick repeats show.
+        """
+        residuals = self._offsets - self.staleness * np.array(self._steps)[:, None]
+        deviation = np.median(abs(residuals), axis=0) / 0.6745  # a robust standard deviation
+        return deviation / np.maximum(np.linalg.norm(self._steps, axis=0), 1e-300)
+
     def enough(self, stale: Callable[[], Flags]) -> bool:
         """Return whether the evidence suffices. `stale` gives the reads that would be taken for stale."""
         count = len(self.responses)
@@ -220,12 +230,12 @@ class TimingEstimator:
     def _lag_evidence(self) -> Reals:
         """Return (reads, users), above 0 where a read looks stale."""
         steps = self._lag_steps
-        return steps.staleness / np.clip(4 * steps.uncertainty, 0.15, 0.5) - 1
+        return steps.staleness / np.clip(4 * np.maximum(steps.uncertainty, steps.misfit), 0.15, 0.5) - 1
 
     def _unsettled(self) -> Flags:
         """Return (reads,), true at the delays at which the surface had not settled for some user."""
         steps, usable = self._settle_steps, [not finding.problem for finding in self.findings]
-        stale = steps.staleness > np.maximum(_SETTLED, 4 * steps.uncertainty)
+        stale = steps.staleness > np.maximum(_SETTLED, 4 * np.maximum(steps.uncertainty, steps.misfit))
         # Between two fields of unlike phase the amplitude dips, and crosses its new level early.
         return (stale | (stale[0] & steps.astray))[:, usable].any(axis=1)
 

@@ -1,3 +1,4 @@
+from itertools import count
 from types import SimpleNamespace
 
 import numpy as np
@@ -113,3 +114,31 @@ def test_calibrate_reports_drift():
     )
     assert result["users"]["user1"]["drift_db"] > 0.5
     assert any("drifted" in note for note in result["notes"])
+
+
+def timing_while_fading(lag, seed, mocker):
+    """The timing found where a quarter of the power fades over a few dozen reads, at 40 dB SNR."""
+    rng, now = np.random.default_rng(seed), SimpleNamespace(time_s=0.0)
+    mocker.patch("irsctl.bench.timing.time", SimpleNamespace(perf_counter=lambda: now.time_s))
+    rates, phases, reads, queue = rng.uniform(-0.15, 0.15, 8), rng.uniform(0, 7, 8), count(), [1.0] * lag
+
+    def sleep(seconds):
+        now.time_s += seconds
+
+    def read():
+        fade = np.exp(1j * (rates * next(reads) + phases)).sum() * np.sqrt(0.5 / 8)
+        queue.append(field + fade + 0.01 * complex(*rng.standard_normal(2)))
+        return Reading(20 * np.log10(abs(queue.pop(0))))
+
+    estimator = TimingEstimator(Timing(None, (None,), (1,)), sleep=sleep)
+    while not estimator.done:
+        field = np.sqrt(0.75) * complex(*rng.standard_normal(2))
+        estimator.learn(estimator.take(lambda lags: [[read() for _ in range(lags[0] + 1)][-1]], True), True)
+    return estimator.timing
+
+
+@pytest.mark.parametrize("lag", [0, 3])
+def test_slow_fading_is_taken_for_neither_a_lag_nor_settling(lag, mocker):
+    timings = [timing_while_fading(lag, seed, mocker) for seed in range(60)]
+    assert sum(each.lags == (lag,) for each in timings) >= 52
+    assert sum(each.settle_s == 0 for each in timings) >= 49
