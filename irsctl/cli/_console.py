@@ -44,7 +44,7 @@ def progress(label: str) -> Iterator[Callable[[int, int | None], None]]:
 
     def log(done: int, total: int | None) -> None:
         nonlocal due, first
-        if (now := time.monotonic()) < due:
+        if (now := time.perf_counter()) < due:
             return
         due, first = now + _LOG_EVERY_S, first or (now, done)
         line = f"{label}: {done}" + (f" of {total}" if total else "")

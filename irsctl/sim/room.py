@@ -34,7 +34,7 @@ class Room:
     On a bench with no transmitter, a 0 dBm carrier from one antenna is always on.
     """
 
-    def __init__(self, bench: BenchFile, clock: Callable[[], float] = time.monotonic) -> None:
+    def __init__(self, bench: BenchFile, clock: Callable[[], float] = time.perf_counter) -> None:
         table, layout = bench.room, bench.layout
         self.table, self.layout, self.users, self._bench = table, layout, bench.user_names, bench
         self.antennas: int = bench.transmitter.options.get("antennas", 1) if bench.transmitter else 1

@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from irsctl._extras import require
 from irsctl._version import __version__
 from irsctl.studies.study import Outcome
+from irsctl_drivers.waiting import interruptibly
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -50,7 +51,8 @@ def on_cores(trial: Trial, seeds: Seeds, jobs: int) -> Outcomes:
         return
     pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), _ignore_interrupts)
     try:
-        yield from pool.map(run, seeds)
+        for future in [pool.submit(run, seed) for seed in seeds]:
+            yield interruptibly(future.result)
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -68,7 +70,7 @@ def on_cluster(trial: Trial, seeds: Seeds, scheduler: str) -> Outcomes:
     with client:
         _check_workers(client, scheduler)
         for future in client.map(partial(_on_one_thread, trial), seeds, pure=False):
-            yield future.result()
+            yield interruptibly(future.result)
 
 
 def _check_workers(client: "Client", scheduler: str) -> None:

@@ -48,7 +48,7 @@ class History:
 
     def catch_up(self, budget_s: float = math.inf) -> bool:
         """Take in new entries for at most about `budget_s`. True if none is left."""
-        deadline = time.monotonic() + budget_s
+        deadline = time.perf_counter() + budget_s
         batch: list[Measured] = []
         for entry in self._tail.new_entries():
             if isinstance(entry, Start):
@@ -64,7 +64,7 @@ class History:
                 batch = []
             if isinstance(entry, Event):
                 self._add_event(entry)
-            if time.monotonic() > deadline:
+            if time.perf_counter() > deadline:
                 self._add_readings(batch)
                 return False
         self._add_readings(batch)

@@ -108,8 +108,8 @@ def _log(history: History, say: Callable[[str], None], ended: threading.Event) -
     due = 0.0
     while not ended.wait(_REDRAW_S):
         history.catch_up(_READ_BUDGET_S)
-        if history.count and time.monotonic() >= due:
-            due = time.monotonic() + _LINE_EVERY_S
+        if history.count and time.perf_counter() >= due:
+            due = time.perf_counter() + _LINE_EVERY_S
             say(log_line(history))
     history.catch_up(1.0)
     say(log_line(history))

@@ -165,13 +165,13 @@ class RunWindow(QWidget):
     def _tick(self) -> None:
         """Read for a moment, draw if it is time, and hand back to Qt, which keeps the buttons alive."""
         caught_up = self._history.catch_up(_READ_BUDGET_S)
-        began = time.monotonic()
+        began = time.perf_counter()
         seen = (self._history.count, self._history.last_event, self._history.end)
         if began >= self._due and seen != self._drawn:
             self._drawn = seen
             self.redraw()
             QApplication.processEvents()  # painting is most of the cost, and belongs in the measure
-            self._due = began + max(_REDRAW_S, (1 + _REST_PER_DRAW) * (time.monotonic() - began))
+            self._due = began + max(_REDRAW_S, (1 + _REST_PER_DRAW) * (time.perf_counter() - began))
         self._timer.start(round(1000 * _REDRAW_S) if caught_up else 0)
 
     def redraw(self) -> None:
