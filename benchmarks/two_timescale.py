@@ -8,7 +8,7 @@ import os
 import tempfile
 import tomllib
 from collections.abc import Sequence
-from contextlib import nullcontext
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -32,56 +32,71 @@ CASES: dict[str, dict[str, Any]] = {
     "no direct path": {"direct": 0},
 }
 _SAMPLES = 400
+_PLUTO_READS = 2  # of the room, in one reading: the driver discards a stale buffer
 
 
-def true_samples(room: Room, delay_s: float, rng: np.random.Generator, count: int) -> MeasuredSamples:
-    """Return the room's channel at unit noise, at random times and `delay_s` later."""
-    direct, cascaded = [], []
-    for time_s in (rng.uniform(0, 1000, count) + np.array([[0], [delay_s]])).ravel():
-        for user in room.users:
-            link, scale = room.true_channel(user, time_s), room.noise_mw(user) ** -0.5
-            direct.append(scale * link.direct[0])
-            cascaded.append(scale * link.outgoing[0, :, None] * link.incoming)
-    shape = (2, count, len(room.users))
-    return MeasuredSamples(
-        np.reshape(direct, (*shape, -1)), np.reshape(cascaded, (*shape, -1, room.antennas))
-    )
+@dataclass(frozen=True)
+class Truth:
+    """The room of a run, and how the bench's devices met it."""
+
+    room: Room
+    amplitude: float  # that the transmitter sent, in sqrt(mW)
+    reading_s: float  # of the room's time, from one reading to the next
+
+    def samples(self, delay_s: float, rng: np.random.Generator, count: int) -> MeasuredSamples:
+        """Return the channel at unit power and noise, at random times and `delay_s` later."""
+        room, direct, cascaded = self.room, [], []
+        for time_s in (rng.uniform(0, 1000, count) + np.array([[0], [delay_s]])).ravel():
+            for user in room.users:
+                link, scale = room.true_channel(user, time_s), self.amplitude / np.sqrt(room.noise_mw(user))
+                direct.append(scale * link.direct[0])
+                cascaded.append(scale * link.outgoing[0, :, None] * link.incoming)
+        shape = (2, count, len(room.users))
+        return MeasuredSamples(
+            np.reshape(direct, (*shape, -1)), np.reshape(cascaded, (*shape, -1, room.antennas))
+        )
+
+    def rates(self, result: dict[str, Any], count: int = _SAMPLES) -> tuple[float, float]:
+        """Return the true SVD-ZF rates of a result's pattern, and of rsPSO's when it is told the channel."""
+        room, rng, frame = self.room, np.random.default_rng(0), result["two_timescale"]
+        delay_s = frame["slot_readings"] * self.reading_s
+        training, test = (self.samples(delay_s, rng, each) for each in (count // 2, count))
+        cell = room.true_channel(room.users[0]).reflection
+        states = np.concatenate([np.ravel(each) for each in result["states"].values()])
+
+        def rate(reflection: np.ndarray, streams: int) -> float:
+            return float(test.rates(reflection[None], "svd-zf", streams).mean())
+
+        counts = range(1, 1 + min(len(room.users), room.antennas))
+        plans = [plan_from_samples(training, rng, streams=m, method="rspso", cell=cell) for m in counts]
+        best = max(rate(plan.reflection, plan.streams) for plan in plans)
+        return rate(look_up(cell, states), len(frame["streams"])), best
 
 
-def true_rates(bench: Path, result: dict[str, Any], count: int = _SAMPLES) -> dict[str, float]:
-    """Return the true rates of a result's pattern by scheme, and as "best" that of rsPSO told the truth."""
-    room, rng, frame = Room(load_bench(bench)), np.random.default_rng(0), result["two_timescale"]
-    assert room.table.read_s
-    delay_s, streams = frame["slot_readings"] * room.table.read_s, len(frame["streams"])
-    training, test = (true_samples(room, delay_s, rng, each) for each in (count // 2, count))
-    cell = room.true_channel(room.users[0]).reflection
-    states = np.concatenate([np.ravel(each) for each in result["states"].values()])
-
-    def rate(reflection: np.ndarray, scheme: str, streams: int) -> float:
-        return float(test.rates(reflection[None], scheme, streams).mean())
-
-    most = min(len(room.users), room.antennas)
-    plans = [plan_from_samples(training, rng, streams=m + 1, method="rspso", cell=cell) for m in range(most)]
-    return {
-        "best": max(rate(plan.reflection, "svd-zf", plan.streams) for plan in plans),
-        "perfect": rate(look_up(cell, states), "perfect", most),
-        **{scheme: rate(look_up(cell, states), scheme, streams) for scheme in ("svd-zf", "svd")},
-    }
-
-
-def run(example: str, room: dict[str, Any], **options: Any) -> tuple[dict[str, Any], Path]:
-    """Run the loop on an example bench with other keys under [room]; return the result and that bench."""
+def run(
+    example: str, room: dict[str, Any], surface: dict[str, Any] | None = None, **options: Any
+) -> tuple[dict[str, Any], Truth]:
+    """Run the loop on an example bench with some of its keys changed, in the current folder."""
     tables = tomllib.loads((BENCHES / example).read_text(encoding="utf-8"))
     tables["room"] |= room
+    tables["surfaces"]["panel"] |= surface or {}
     Path("room.toml").write_text(tomli_w.dumps(tables), encoding="utf-8")
-    bench = load_bench("room.toml")
-    with nullcontext() if bench.simulated else emulating(bench) as emulation:
-        Path("bench.toml").write_text(emulation.text if emulation else bench.text, encoding="utf-8")
-        result = irsctl.beam(bench.user_names, "bench.toml", method="two-timescale", **options)
-    return result, Path("room.toml")
+    bench, read_s = load_bench("room.toml"), tables["room"]["read_s"]
+    if bench.simulated:
+        result = irsctl.beam(bench.user_names, "room.toml", method="two-timescale", **options)
+        return result, Truth(Room(bench), 1.0, read_s)
+    with emulating(bench) as emulation:
+        Path("bench.toml").write_text(emulation.text, encoding="utf-8")
+        sent = []
+
+        def progress(*_: object) -> None:
+            sent.append(float(np.linalg.norm(emulation.room.amplitudes)))
+
+        result = irsctl.beam(bench.user_names, method="two-timescale", progress=progress, **options)
+    return result, Truth(emulation.room, max(sent), _PLUTO_READS * read_s)
 
 
-def _row(name: str, runs: Sequence[tuple[dict[str, Any], dict[str, float]]]) -> str:
+def _row(name: str, runs: Sequence[tuple[dict[str, Any], tuple[float, float]]]) -> str:
     schemes = ("svd-zf", "svd", "random", "perfect")
     rates = np.median([[result["two_timescale"]["rates"][each] for each in schemes] for result, _ in runs], 0)
     measured, error, predicted, readings = np.array(
@@ -90,12 +105,13 @@ def _row(name: str, runs: Sequence[tuple[dict[str, Any], dict[str, float]]]) -> 
             for key in ("sum_rate", "sum_rate_error", "predicted_sum_rate", "readings")
         ]
     )
-    best, own = np.array([[true[key] for _, true in runs] for key in ("best", "svd-zf")])
+    own, best = np.transpose([true for _, true in runs])
+    by_swarm = np.mean([result["method_rate"] / result["start_rate"] - 1 for result, _ in runs])
     shares = measured / best
     return (
         f"{name:25}{''.join(f'{rate:8.1f}' for rate in rates)}"
         f"{np.median(shares):9.1%}{min(shares):8.1%}{max(shares):8.1%}"
-        f"{np.median(own / best):9.1%}{np.median(predicted / own):11.1%}"
+        f"{np.median(own / best):9.1%}{np.median(predicted / own):11.1%}{by_swarm:+11.1%}"
         f"{sum(abs(measured - own) <= error):4} of {len(runs)}{np.median(readings):9.0f}"
     )
 
@@ -109,10 +125,11 @@ def main() -> None:
     options = parser.parse_args()
     print(
         f"{'':25}{'measured, in bit/s/Hz':>32}{'measured, of the best':>25}{'true, of':>9}{'predicted,':>11}"
+        " rsPSO over"
     )
     print(
         f"{'':25}  SVD-ZF     SVD  random   bound   median  lowest highest"
-        " the best    of true  in error readings"
+        " the best    of true  the start  in error readings"
     )
     example = "pluto-mimo.toml" if options.pluto else "fading-mimo.toml"
     with tempfile.TemporaryDirectory() as folder:
@@ -121,9 +138,7 @@ def main() -> None:
             if options.only in name:
                 seeds = range(options.first_seed, options.first_seed + options.rooms)
                 results = (run(example, room | {"seed": seed}, seed=seed) for seed in seeds)
-                print(
-                    _row(name, [(result, true_rates(bench, result)) for result, bench in results]), flush=True
-                )
+                print(_row(name, [(result, truth.rates(result)) for result, truth in results]), flush=True)
         os.chdir(BENCHES)  # Windows cannot remove the current folder
 
 

@@ -46,6 +46,10 @@ _AVERAGED = (
     "Each reading is the mean of several reads, which smooths fading that is as fast as they are. "
     "To see that fading, give these users averages = 1."
 )
+_SETTLING = (
+    "The wait after each change was measured, and fading can pass for slow settling. That wait ages every "
+    "channel estimate. Give the surface's settle_s if you know it."
+)
 
 
 @dataclass(frozen=True)
@@ -150,7 +154,11 @@ class BeamJob(Job):
         devices = loop.devices
         if self.method == "rspso" and min(devices.antennas, len(self.targets)) > 1:
             return [_SEPARATE_USERS] * (rig_of(devices).coherent or _channels_of_one_radio(devices))
-        return [_AVERAGED] * (self.method == TWO_TIMESCALE and max(loop.timing.averages) > 1)
+        if self.method != TWO_TIMESCALE:
+            return []
+        stated_s = max(surface.table.settle_s or 0 for surface in devices.bench.surfaces)
+        waits = (loop.timing.settle_s or 0) > stated_s
+        return [_AVERAGED] * (max(loop.timing.averages) > 1) + [_SETTLING] * waits
 
     def perform(self, recording: Recording, known: Calibration | None, replay: Sequence[Measured]) -> Summary:
         beam = self.find(recording, known, replay)

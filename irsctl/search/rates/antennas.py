@@ -15,7 +15,7 @@ from irsctl.search.adaptive.calibrate import learn_links, rms_with_error
 from irsctl.search.budget import ReadingLog
 from irsctl.search.bursts.learn import burst_links, bursts_by_default, check_bursts
 from irsctl.search.protocol import Probe, Rig, Search
-from irsctl.search.rates.coherent import MOST_ELEMENTS, block_length, coherent_links
+from irsctl.search.rates.coherent import FEWEST_BLOCKS, MOST_ELEMENTS, block_length, coherent_links
 from irsctl.search.rates.interference import (
     READINGS_PER_PATTERN,
     Fringes,
@@ -168,7 +168,11 @@ class _Learning:
         budget = round(effort * (4 * rig.size + 64)) if effort > 1 else None
         if self.spare < inf:
             budget = int(min(share * self.spare, self.spare - kept_back * _FEWEST_PER_ANTENNA))
-        if rig.coherent and rig.size <= MOST_ELEMENTS and (budget or inf) >= block_length(rig):
+        if (
+            rig.coherent
+            and rig.size <= MOST_ELEMENTS
+            and (budget or inf) >= FEWEST_BLOCKS * block_length(rig)
+        ):
             search = coherent_links(rig, noise, self.rng, budget)
             links, used = yield from counted(search, self._antennas[antenna])
         else:

@@ -1,4 +1,4 @@
-"""Learn links from receivers that give a phase. Fields are linear in the states, so about N readings do."""
+"""Learn links from receivers that give a phase. Fields are linear in the states, so about 2 N readings do."""
 
 from collections.abc import Iterator
 from itertools import count
@@ -13,6 +13,9 @@ from irsctl_calibration.model.link import LinkModel
 from irsctl_units.arrays import Complexes, Reals, States
 
 MOST_ELEMENTS = 1024  # a block of patterns has N x N states
+# One block has about as many readings as gains, and from that a fit cannot tell signal from noise. With two
+# it can, and can also correct a cell of four states.
+FEWEST_BLOCKS = 2
 _MOST_BLOCKS = 4  # beyond this the error falls too slowly to be worth the readings
 _GOOD_ERROR = 0.02  # of the power that the states control; it costs a beam 0.1 dB
 
@@ -47,16 +50,13 @@ def fitted_links(rig: Rig, states: States, fields: Complexes, rng: np.random.Gen
 def coherent_links(
     rig: Rig, noise: Reals, rng: np.random.Generator, budget: int | None
 ) -> Search[tuple[LinkModel, ...]]:
-    """Return each user's link, from as many orthogonal blocks as the (users,) `noise` calls for.
-
-    It takes a block for each pair of opposite states at least, so that the fit can correct the cell.
-    """
-    log, fewest_blocks = ReadingLog(rig, budget), min(rig.levels.max() // 2, 2)
+    """Return each user's link, from as many orthogonal blocks as the (users,) `noise` calls for."""
+    log = ReadingLog(rig, budget)
     for taken, block in enumerate(orthogonal_blocks(rig, rng), 1):
         for states in block:
             yield from log.measure(states)
         fields = np.array([seen.field for seen in log.seen])
-        good = np.all(noise / taken < _GOOD_ERROR * (fields.var(axis=0) - noise)) and taken >= fewest_blocks
+        good = np.all(noise / taken < _GOOD_ERROR * (fields.var(axis=0) - noise)) and taken >= FEWEST_BLOCKS
         if good or taken == _MOST_BLOCKS or log.left < len(block):
             break
     return tuple(fitted_links(rig, np.array([seen.probe.states for seen in log.seen]), fields, rng))

@@ -7,7 +7,7 @@ import numpy as np
 
 from irsctl.search.objective import check_goal
 from irsctl.search.protocol import Beam, Goal, Rig, Search
-from irsctl.search.rates.coherent import MOST_ELEMENTS, block_length
+from irsctl.search.rates.coherent import FEWEST_BLOCKS, MOST_ELEMENTS, block_length
 from irsctl.search.rates.frame.pilots import read_fields, readings_per_estimate
 from irsctl.search.rates.frame.samples import FIRST_ESTIMATES, FadingChannel, gather_samples
 from irsctl.search.rates.frame.slots import Estimate, Slots, run_slots
@@ -55,7 +55,7 @@ class _Effort:
     def scaled(cls, rig: Rig, factor: float) -> "_Effort":
         """Return `factor` times the usual effort, but no less than gives a result."""
         # Without a common phase, part of what the blocks tell goes into recovering it.
-        usual, least = (3, 24, 12, 3), (1, 8, 1, 1)
+        usual, least = (3, 24, 12, 3), (FEWEST_BLOCKS, 8, 1, 1)
         if not rig.coherent:
             usual, least = (4, *usual[1:]), (3, *least[1:])
         return cls(*(max(int(factor * each), low) for each, low in zip(usual, least, strict=True)))
