@@ -10,7 +10,7 @@ import numpy as np
 
 from irsctl.bench.bursts import burst_support
 from irsctl.bench.devices import Devices
-from irsctl.bench.loop import Loop
+from irsctl.bench.loop import Loop, stated_timing
 from irsctl.bench.recording import Recording, Summary
 from irsctl.config.file import BenchFile
 from irsctl.jobs.job import Job, answering, rig_of
@@ -46,9 +46,9 @@ _AVERAGED = (
     "Each reading is the mean of several reads, which smooths fading that is as fast as they are. "
     "To see that fading, give these users averages = 1."
 )
-_SETTLING = (
-    "The wait after each change was measured, and fading can pass for slow settling. That wait ages every "
-    "channel estimate. Give the surface's settle_s if you know it."
+_WAITS = (
+    "This run measured a settling time or a lag, and fading can pass for either. Waiting for them ages every "
+    "channel estimate. Give the surface's settle_s and each user's lag if you know them."
 )
 
 
@@ -156,9 +156,9 @@ class BeamJob(Job):
             return [_SEPARATE_USERS] * (rig_of(devices).coherent or _channels_of_one_radio(devices))
         if self.method != TWO_TIMESCALE:
             return []
-        stated_s = max(surface.table.settle_s or 0 for surface in devices.bench.surfaces)
-        waits = (loop.timing.settle_s or 0) > stated_s
-        return [_AVERAGED] * (max(loop.timing.averages) > 1) + [_SETTLING] * waits
+        timing, stated = loop.timing, stated_timing(devices)
+        waits = (timing.settle_s and stated.settle_s is None) or (any(timing.lags) and None in stated.lags)
+        return [_AVERAGED] * (max(timing.averages) > 1) + [_WAITS] * bool(waits)
 
     def perform(self, recording: Recording, known: Calibration | None, replay: Sequence[Measured]) -> Summary:
         beam = self.find(recording, known, replay)

@@ -18,7 +18,7 @@ from irsctl_units.arrays import Complexes
 from irsctl_units.decibels import db_to_power
 
 _PANEL, _ARRAY = (8, 8), (1, 4)
-_CORRELATION = 0.9
+_CORRELATION = 0.9  # of the outdated estimate: a delay of a tenth of the Doppler period
 _WIDEST_DEG = np.array([60.0, 30.0])  # azimuth and elevation
 
 

@@ -18,9 +18,9 @@ from irsctl_calibration.io.channel_file import Channels, channels_from
 from irsctl_units.arrays import Complexes
 from irsctl_units.decibels import db_to_amplitude, db_to_power
 
-_POWER_DBM, _NOISE_DBM = 30.0, -85.0
-_ANTENNA_GAIN_DB, _ELEMENT_GAIN_DB = 10.0, 5.0
-_BLOCKAGE_DB, _FADING_BLOCKAGE_DB = 50.0, 30.0
+_POWER_DBM, _NOISE_DBM = 30.0, -85.0  # as in the authors' code
+_ANTENNA_GAIN_DB, _ELEMENT_GAIN_DB = 10.0, 5.0  # ours; they set the absolute rates
+_BLOCKAGE_DB, _FADING_BLOCKAGE_DB = 50.0, 30.0  # of the direct path; less lets it outweigh a surface
 _HOTSPOT_M, _HOTSPOT_RADIUS_M, _SURFACE_DISTANCE_M = 40 + 0j, 10.0, 30.0
 _SURFACE_BEARINGS_DEG = (90, -90, 55, -55, 20, -20)  # seen from the hotspot
 _KAPPA = math.sqrt(3 / 4)  # a K factor of 3

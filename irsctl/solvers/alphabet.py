@@ -10,7 +10,7 @@ from irsctl_calibration.cells.cell import ideal_reflection
 from irsctl_units.arrays import Complexes, Reals, States
 
 MAX_BITS = 8
-_LARGEST_REFLECTION = 1e3
+_LARGEST_REFLECTION = 1e3  # 60 dB: beyond any active cell, so more is a mistaken unit
 
 
 def ideal_states(bits: int) -> Complexes:

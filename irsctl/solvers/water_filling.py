@@ -4,7 +4,7 @@ import numpy as np
 
 from irsctl_units.arrays import Reals
 
-_LEAST_GAIN = 1e-200
+_LEAST_GAIN = 1e-200  # keeps the reciprocal of a dead channel finite
 
 
 def water_fill(gains: Reals, weights: Reals | float = 1.0) -> Reals:

@@ -8,7 +8,7 @@ from irsctl.solvers.slot.sum_rate import maximise_rate
 from irsctl.studies.study import RATE_LABEL, Outcome, Panel, Study
 from irsctl_units.decibels import db_to_power, power_to_db
 
-_FLOOR_DB = -100
+_FLOOR_DB = -100  # keeps eigenvalues that are only rounding off the chart
 _ELEMENTS = 1440  # in all, so that more surfaces do not bring more area
 _EIGENVALUES = Panel("Random reflections", "Surfaces", "Eigenvalue over the largest (dB)")
 _RATE = Panel("Optimised reflections", "Surfaces", RATE_LABEL)

@@ -29,7 +29,7 @@ from irsctl_units.arrays import Complexes, Reals, States
 # These trade time against how good a local optimum is found, and how closely.
 _STARTS, _MOST_ITERATIONS, _FINALISTS = 4, 40, 4
 _SETTLED = 1e-4  # relative gain of an iteration
-_LEAST_STRETCH = 0.01
+_LEAST_STRETCH = 0.01  # a shorter step gains too little to be worth its time
 _SHARPNESS = 12.0  # of the soft minimum of the targets' powers; a sharper one is truer, and slower to climb
 _TURNS = np.exp(2j * np.pi * np.arange(16) / 16)  # common phase shifts, each of which rounds differently
 

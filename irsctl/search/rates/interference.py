@@ -15,7 +15,7 @@ from irsctl_calibration.model.cascaded import CascadedModel
 from irsctl_units.arrays import Complexes, Reals, States
 from irsctl_units.decibels import db_to_power
 
-READINGS_PER_PATTERN = 3
+READINGS_PER_PATTERN = 3  # the fewest that give a fringe's size and phase
 _TURNS = np.exp(2j * np.pi * np.arange(READINGS_PER_PATTERN) / READINGS_PER_PATTERN)
 _SQUINT_RAD = 0.6  # RMS over a panel: more shows a slope better, and weakens the beam
 _SLOPE_STEPS = 6  # of Gauss-Newton; each can correct a slope by up to a radian RMS

@@ -18,14 +18,14 @@ from irsctl_units.arrays import Complexes, Reals, States
 
 Sample = Callable[[States], Search[float]]  # measures a pattern's worth once; NaN if a reading failed
 
-FEWEST_SAMPLES = 16
+FEWEST_SAMPLES = 16  # fewer leave two particles no moves after the final comparison is paid for
 TOO_FEW_SAMPLES = (
     "The budget left no readings for the swarm, so the pattern is the one that it would start from."
 )
 _USUAL_SAMPLES = 480  # without a budget
 _MOST_SAMPLES = 4096
 _MOST_PARTICLES = 8  # more explore more widely, and each is scored on fewer readings
-_LARGEST_BATCH = 8
+_LARGEST_BATCH = 8  # a larger one averages more fading, and leaves fewer moves
 _ITERATIONS = 8  # batches grow only once the samples pay for so many
 _RACE_SHARE = 1 / 6  # of the samples, kept to compare the winner with the seed
 _SIGMAS_TO_WIN = 1.5  # lower would let noise replace a good seed more often

@@ -16,7 +16,7 @@ from irsctl.search.rates.noise import Noise, mean_with_error
 from irsctl_units.arrays import Complexes, Reals, States
 from irsctl_units.decibels import DB_PER_RATIO, db_to_amplitude, db_to_power
 
-_LOWEST_SINR = 1e-10
+_LOWEST_SINR = 1e-10  # keeps a stream that is lost in the noise finite in dB
 _FLOOR_ERROR = 0.4  # share of a noise floor by which readings of it may fall short
 _LEAST_POWER = 1e-6  # of a column that is worth sending
 # What a sounding's fit assumes. Larger values trust the model, and strong readings, less.

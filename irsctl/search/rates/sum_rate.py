@@ -21,7 +21,7 @@ from irsctl_calibration.model.link import LinkModel
 from irsctl_units.arrays import Reals, States
 from irsctl_units.decibels import DB_PER_RATIO, db_to_power, power_to_db
 
-_VERIFICATIONS = 3
+_VERIFICATIONS = 3  # readings of a method's pattern; more narrow its error, at the search's cost
 _SWARM_SHARE = 0.4  # of a budget: more scores the particles better, and leaves a poorer model to seed them
 _WORSE_DB = 0.5  # a smaller difference between two verified patterns may be noise
 _NO_NOISE = (

@@ -18,7 +18,7 @@ from irsctl_units.arrays import Reals
 PUBLISHED_SWARM = SwarmSettings(wrap=False, remember=False)
 
 _RANKING_SAMPLES = 48  # on which the best start is chosen; more cost evaluations, fewer may pick a worse one
-_RUNNERS_UP = 2
+_RUNNERS_UP = 2  # particles that the polish checks beside the leader; each costs a pass over its samples
 _STEPS_PER_ITERATION = 5  # of the gradient, which then takes about as long as rsPSO
 _FIRST_STEP_RAD = 0.4  # RMS over the elements; larger leaves a poor start sooner, and ends less settled
 _MOMENTUM = 0.8  # averages the gradient over about five mini-batches

@@ -26,8 +26,8 @@ from irsctl_units.arrays import Complexes, Reals
 FRAME_METHODS = ("rspso", "pso", "sgd", "aligned")
 FEWEST_SAMPLES = 8  # measured ones: six to search on, and two for a rate with an error
 _TEST_SAMPLES = 2000  # more would narrow `rate_error`, and take longer than the search
-_TEST_BATCH = 100
-_MEASURED_BATCH = 10
+_TEST_BATCH = 100  # drawn at once; more take memory, fewer take more calls
+_MEASURED_BATCH = 10  # samples in a mini-batch, as in the default `Budget`
 
 Progress = Callable[[int, int | None], None]
 

@@ -18,7 +18,7 @@ _ALIGNING_STEPS = 3  # more bring a start closer to an optimum, and make the sta
 _UNFAVOURED = 0.02  # a user's starting amplitude, relative to a favoured one's; from 0 it could not rise
 _LARGEST_LEVEL = 100.0  # keeps sinh finite during a line search
 _VALUES_AT_ONCE = 2**17  # starts x (elements + entries of the channel); bounds the memory of L-BFGS
-_TINY = 1e-300
+_TINY = 1e-300  # keeps a rate of zero out of logarithms and divisors
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,9 +18,9 @@ Loss = Callable[[Reals, Rows], tuple[Reals, Reals]]  # (A, D) points of the give
 
 MAX_EVALUATIONS = 1500
 _MEMORY = 8  # pairs of a step and its change of gradient; more save few steps, and cost time in each
-_ARMIJO = 1e-4
+_ARMIJO = 1e-4  # share of the promised gain that a step must bring; the usual value
 _STILL_STEEP = 0.9  # a step that leaves this share of the slope was too short
-_STEP_FACTOR = 3.0
+_STEP_FACTOR = 3.0  # a larger one finds a step's scale sooner, and more coarsely
 _FINE_TOLERANCE = 1e-9  # the best start's; much less would be lost in rounding
 
 

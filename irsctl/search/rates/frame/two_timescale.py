@@ -22,7 +22,7 @@ from irsctl_units.decibels import DB_PER_RATIO, power_to_db
 # alike, and the rounds lie far enough apart for their scatter to give the error.
 _ROUNDS = 12
 _OVERHEAD = 1 + 3 * NOISE_READINGS  # a first reading, and the noise before and after the frame
-_MOST_EFFORT = 8.0  # times the usual, whatever the budget: it bounds the memory of the fit
+_MOST_EFFORT = 4.0  # times the usual, whatever the budget: it bounds the memory of the fit
 _WEAK_SINR = 3.0  # below this, noise is a large part of what the pilots show
 _WEAK = (
     "Even the strongest stream is close to the noise, so the rates rest on noisy pilots. "
@@ -54,10 +54,10 @@ class _Effort:
     @classmethod
     def scaled(cls, rig: Rig, factor: float) -> "_Effort":
         """Return `factor` times the usual effort, but no less than gives a result."""
-        # Without a common phase, part of what the blocks tell goes into recovering it.
-        usual, least = (3, 24, 12, 3), (FEWEST_BLOCKS, 8, 1, 1)
+        # More blocks serve the weaker modes better. Without a common phase, half go into recovering it.
+        usual, least = (4, 32, 12, 3), (FEWEST_BLOCKS, 8, 1, 1)
         if not rig.coherent:
-            usual, least = (4, *usual[1:]), (3, *least[1:])
+            usual, least = (8, *usual[1:]), (3, *least[1:])
         return cls(*(max(int(factor * each), low) for each, low in zip(usual, least, strict=True)))
 
     def samples(self, rig: Rig) -> int:
