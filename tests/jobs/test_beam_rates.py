@@ -82,5 +82,5 @@ def test_one_antenna_at_each_end_gets_one_stream_and_a_note_on_averaging():
     path = bench_file(size=3, user={"coherent": True, "averages": 2}, room={"snr_db": 30}, **CARRIER)
     result = irsctl.beam("user1", path, method="two-timescale", budget=200)
     (stream,) = result["two_timescale"]["streams"]
-    assert stream["sinr_db"] == pytest.approx(true_snr_db(path, result) + power_to_db(2), abs=3.5)
+    assert stream["sinr_db"] == pytest.approx(true_snr_db(path, result), abs=1)
     assert any("averages = 1" in note for note in result["notes"])
