@@ -11,13 +11,14 @@ from threadpoolctl import threadpool_limits
 
 from irsctl._plain import plain
 from irsctl.api.meter import MAX_FAILURES, Meter
+from irsctl.search.adaptive.aperture import SMALLEST
 from irsctl.search.adaptive.beam import find_beam
 from irsctl.search.adaptive.explorer import MAX_CONTROLS
 from irsctl.search.gain import gain_db, shows_effect, with_errors
 from irsctl.search.protocol import Goal, Panel, Rig, drive
 from irsctl.solvers.checks import numbers
 from irsctl_calibration.cells.cell import ideal_reflection
-from irsctl_calibration.model.coupling import Coupling
+from irsctl_calibration.model.coupling import MOST_ELEMENTS, Coupling
 from irsctl_units.arrays import Complexes, Reals, States
 
 _MAX_BITS = 3
@@ -61,7 +62,8 @@ def optimize(
     None or NaN for a reading that failed. It is called at most `budget` times; with no budget, until
     little is left to gain. `pitch_wavelengths` is the element spacing, or the pair (across, down). `cell`
     gives each state's complex reflection, if it is known. `coupling` is the `coupling` of an earlier result
-    with the same panel, in any room; it is a plain dictionary, which JSON can hold.
+    with the same panel, in any room; it is a plain dictionary, which JSON can hold. A search learns it, if
+    the panel has any, on a budget of five readings per element or more: eight are best.
 
     If the search is interrupted, or `measure` raises, the exception has the readings so far as its
     attributes `patterns` and `readings_db`.
@@ -71,8 +73,9 @@ def optimize(
             "measure is not a function. Pass one that takes a pattern and returns a power in dB."
         )
     rows, columns = _shape(shape)
-    known = None if coupling is None else Coupling.from_json(coupling)
-    rig = Rig((Panel(rows, columns, _cell(bits, cell), _pitch(pitch_wavelengths), coupling=known),))
+    table = _cell(bits, cell)
+    known = None if coupling is None else _coupling(coupling, rows * columns, len(table))
+    rig = Rig((Panel(rows, columns, table, _pitch(pitch_wavelengths), coupling=known),))
     limit = None if budget is None else _whole("budget", budget, 1, _MAX_BUDGET)
     rng = np.random.default_rng(None if seed is None else _whole("seed", seed, 0, 2**128))
     meter = Meter(measure, (rows, columns), min(limit or MAX_FAILURES, MAX_FAILURES))
@@ -86,7 +89,7 @@ def optimize(
             error.add_note("The readings so far are this exception's `patterns` and `readings_db`.")
         raise
     beam, doubtful = with_errors(beam, meter.seen, Goal()), meter.linear_note()
-    gain, error = gain_db(beam, 0) if shows_effect(beam, 0) and not doubtful else (None, None)
+    gain, gain_error = gain_db(beam, 0) if shows_effect(beam, 0) and not doubtful else (None, None)
     multiport = beam.links[0].multiport if beam.links else None
     return Optimum(
         states=beam.states.reshape(rows, columns).astype(np.uint8),
@@ -100,7 +103,7 @@ def optimize(
         patterns=meter.patterns,
         readings_db=np.array(meter.readings_db),
         power_error_db=None if beam.power_error_db is None else plain(beam.power_error_db[0]),
-        gain_error_db=error,
+        gain_error_db=gain_error,
         coupling=multiport.coupling.to_json() if multiport else None,
     )
 
@@ -132,6 +135,14 @@ def _cell(bits: Any, cell: ArrayLike | None) -> Complexes:
             f"cell must hold {count} different reflections, one for each state. Check it and bits."
         )
     return table
+
+
+def _coupling(saved: object, size: int, states: int) -> Coupling:
+    if not SMALLEST <= size <= MOST_ELEMENTS:
+        raise ValueError(
+            f"coupling is modelled for {SMALLEST} to {MOST_ELEMENTS} elements, not {size:,}. Leave it out."
+        )
+    return Coupling.from_json(saved, states)
 
 
 def _pitch(pitch: Any) -> tuple[float, float]:

@@ -160,10 +160,12 @@ def _elements(elements: Summary | None) -> list[str]:
 
 def _model_line(name: str, user: Summary) -> str:
     mean = with_error(user["random_mean_db"], user.get("random_mean_error_db"), user["unit"])
-    rms = with_error(user["check_rms_db"], user.get("check_error_db"), "dB", 2)
     if user["check_rms_db"] is None:
         return f"{name}: random patterns give {mean}; the model's error was not measured"
-    return f"{name}: random patterns give {mean}; unseen ones are predicted to {rms} RMS"
+    interval = user.get("check_rms_interval_db")
+    within = f" (95%: {interval[0]:.1f} to {interval[1]:.1f})" if interval else ""
+    rms = f"{user['check_rms_db']:.1f} dB RMS{within}"
+    return f"{name}: random patterns give {mean}; unseen ones are predicted to {rms}"
 
 
 def calibrate_summary(summary: Summary) -> list[Any]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import islice
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,9 +20,11 @@ from irsctl.jobs.check import DRIFT_SHARE, survey_summary
 from irsctl.jobs.job import Job, answering, rig_of
 from irsctl.jobs.wiring_check import WiringValue, suggest_wiring
 from irsctl.runs.calibrations import Calibration, Model, SavedUser, model_to_json, save_calibration
+from irsctl.runs.couplings import save_coupling
 from irsctl.runs.entries import Measured
 from irsctl.runs.reader import Tail
-from irsctl.search.adaptive.calibrate import learn_links
+from irsctl.search.adaptive.calibrate import learn_links, rms_interval
+from irsctl.search.adaptive.coupled.learn import readings_needed
 from irsctl.search.adaptive.health import map_elements
 from irsctl.search.gain import keeping
 from irsctl.search.protocol import Observation, Probe, Search, drive
@@ -29,10 +32,12 @@ from irsctl.search.rates.antennas import learn_cascaded
 from irsctl.search.relay import counted
 from irsctl_calibration.fit.parameters import spans_of
 from irsctl_calibration.health.element_map import Health, Verdict
+from irsctl_calibration.model.link import LinkModel
 from irsctl_drivers.interfaces import DeviceError
 
 _EARLY = 24  # drift is judged on the strongest of so many first patterns
 _PATIENCE = 256  # readings, at least, before a surface that shows no effect is given up
+_KEPT_FROM_LEARNING = 64  # readings, at most, that check the models and the drift, or fail
 _EFFECT = 2.0  # variance of the readings over that of repeats; noise alone stays under about 1.5
 
 
@@ -49,8 +54,15 @@ class CalibrateJob(Job):
         """Readings kept for measuring drift: one a user, but little of a small budget."""
         return len(devices.users) if self.budget is None else min(len(devices.users), self.budget // 32)
 
+    def _relearns_coupling(self, devices: Devices) -> bool:
+        """Return whether the budget suffices to learn the panel's coupling. If not, the saved one is used."""
+        readings = (self.budget or np.inf) / (1 + self.elements) - _KEPT_FROM_LEARNING
+        needed = readings_needed(rig_of(devices, coupled=False))
+        return needed < np.inf and needed <= readings
+
     def search(self, devices: Devices, known: Calibration | None) -> Search[tuple[Any, Health | None]]:
-        rig, rng = rig_of(devices), np.random.default_rng(self.seed)
+        rig = rig_of(devices, coupled=not self._relearns_coupling(devices))
+        rng = np.random.default_rng(self.seed)
         budget = None if self.budget is None else self.budget - self._rechecks(devices)
         if rig.antennas > 1:
             if self.elements:
@@ -89,18 +101,38 @@ class CalibrateJob(Job):
         users = survey_summary(loop, drift)
         for index, (name, found) in enumerate(users.items()):
             found["problem"] = problems.get(name)
-            for key in ("check_rms_db", "check_error_db", "random_mean_db", "random_mean_error_db"):
+            for key in ("check_rms_db", "random_mean_db", "random_mean_error_db"):
                 values = getattr(learned, key, None)
                 found[key] = None if values is None else values[index]
+            found["check_rms_interval_db"] = (
+                None
+                if learned.check_error_db is None
+                else rms_interval(learned.check_rms_db[index], learned.check_error_db[index])
+            )
         summary = {
             "calibration": save_calibration(calibration),
             "settle_s": loop.timing.settle_s or 0.0,
             "users": users,
             "elements": _health_summary(health, loop.layout) if health else None,
+            "coupling": self._saved_coupling(recording, learned.links),
             "suggested_wiring": next(iter(wirings.values()), None),
             "suggested_wirings": wirings,
         }
         return recording.conclude(summary, {name: user.model for name, user in calibration.users.items()})
+
+    def _saved_coupling(self, recording: Recording, models: Sequence[Model]) -> Path | None:
+        """Save the coupling that the models use, and return its file."""
+        devices = recording.loop.devices
+        found = [each.multiport for each in models if isinstance(each, LinkModel) and each.multiport]
+        if not found and not self._relearns_coupling(devices):
+            return None
+        path = save_coupling(bench_setup(devices), found[0].coupling if found else None)
+        if path:
+            recording.note(
+                "The panel's elements are coupled: a multiport model predicts new readings better than "
+                "a linear one. The coupling is saved with the panel, and `beam` uses it in any room."
+            )
+        return path
 
     def _drift(self, recording: Recording, replay: Sequence[Measured]) -> Change | None:
         devices = recording.loop.devices

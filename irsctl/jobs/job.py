@@ -14,6 +14,7 @@ from irsctl.bench.recording import Recording, RunCallbacks, Summary, new_recordi
 from irsctl.bench.timing import NO_TONE_PROBLEM
 from irsctl.config.file import BenchFile
 from irsctl.runs.calibrations import Calibration, find_calibration
+from irsctl.runs.couplings import find_coupling
 from irsctl.runs.entries import Measured
 from irsctl.runs.replay import Replay
 from irsctl.search.protocol import Observation, Probe, Purpose, Rig, Search
@@ -61,11 +62,14 @@ class Job(ABC):
         """Run the strategy, answering it from `replay` while that lasts, and record the result."""
 
 
-def rig_of(devices: Devices, known: Calibration | None = None) -> Rig:
-    """Return the bench as a strategy sees it."""
+def rig_of(devices: Devices, known: Calibration | None = None, *, coupled: bool = True) -> Rig:
+    """Return the bench as a strategy sees it: if `coupled`, with the saved coupling of a lone panel."""
+    panels = devices.bench.layout.panels
+    if coupled and len(panels) == devices.antennas == 1:
+        panels = (replace(panels[0], coupling=find_coupling(bench_setup(devices), len(panels[0].cell))),)
     frozen = Health.from_json(known.elements).frozen if known and known.elements else None
     return Rig(
-        devices.bench.layout.panels,
+        panels,
         len(devices.receivers),
         devices.antennas,
         frozen,

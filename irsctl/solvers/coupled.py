@@ -1,6 +1,7 @@
 """The best pattern of a panel whose elements are coupled."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 
 import numpy as np
 from scipy.linalg import blas
@@ -11,6 +12,9 @@ from irsctl_calibration.model.link import LinkModel
 from irsctl_units.arrays import Complexes, Reals, States
 
 _STARTS = 8  # more find a higher local maximum, each at the cost of one matrix inverse
+
+_ANNEALING_STEPS = 5  # per element; more find a slightly higher maximum, each at the cost of O(N^2)
+_TEMPERATURES = (0.9, 0.1)  # first and last, in nepers times elements; a hotter start forgets the pattern
 
 
 class CoupledResponse:
@@ -101,6 +105,21 @@ def response_of(link: LinkModel, states: States) -> Response:
 def log_amplitude(fields: Complexes) -> Reals:
     """Return the merit of the first of (..., K) fields, whatever its unit."""
     return np.log(np.abs(fields[..., 0]) + np.finfo(float).tiny)
+
+
+def annealed(start: CoupledResponse, rng: np.random.Generator) -> CoupledResponse:
+    """Return a local maximum of the first field that is at least as strong as `start`.
+
+    Strong coupling makes many maxima, and a climb stops at the nearest. This is simulated annealing without
+    rejection: each step draws one move by its Boltzmann weight.
+    """
+    size = len(start.states)
+    walker, moves = deepcopy(start), np.arange(size * start.levels)
+    for temperature in np.geomspace(*_TEMPERATURES, _ANNEALING_STEPS * size) / size:
+        values = log_amplitude(walker.fields() + walker.steps(moves)) / temperature
+        values[moves[:: walker.levels] + walker.states] = -np.inf
+        walker.make(np.argmax(values + rng.gumbel(size=len(moves)), keepdims=True))
+    return max((walker, deepcopy(start)), key=lambda each: climb(each, log_amplitude)[-1])
 
 
 def aligned_starts(direct: complex, terms: Complexes, count: int = _STARTS) -> list[States]:

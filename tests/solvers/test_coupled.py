@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from irsctl.channel.fading import complex_normal
-from irsctl.solvers.coupled import CoupledResponse, best_coupled_pattern
-from irsctl.solvers.discrete import best_pattern, single_moves
+from irsctl.solvers.coupled import CoupledResponse, annealed, best_coupled_pattern, log_amplitude
+from irsctl.solvers.discrete import best_pattern, climb, single_moves
 from irsctl_calibration.model.coupling import Coupling, Multiport
 
 
@@ -39,3 +39,14 @@ def test_the_climb_comes_near_brute_force_where_the_uncoupled_optimum_does_not()
     climbed, uncoupled = np.median(shares, axis=0)
     assert climbed == pytest.approx(1)
     assert uncoupled < 0.95
+
+
+def test_annealing_passes_the_maximum_that_a_climb_stops_at():
+    gains_db = []
+    for seed in range(9):
+        link = random_link(rng := np.random.default_rng(seed), (7, 7), 2)
+        start = CoupledResponse.of(link, np.zeros(49, np.uint8))
+        climbed = climb(start, log_amplitude)[-1]
+        gains_db.append(8.686 * (np.log(abs(link.field(annealed(start, rng).states))) - climbed))
+    assert min(gains_db) > -1e-6
+    assert np.mean(gains_db) > 0.2

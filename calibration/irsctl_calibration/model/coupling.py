@@ -16,10 +16,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from irsctl_calibration.model.complex_json import from_pairs, pairs
+from irsctl_calibration.model.scattering import EffectiveMedium
 from irsctl_units.arrays import Complexes, States
 
 FORMAT, VERSION = "irsctl-coupling", 1
-MOST_ELEMENTS = 1024  # S is held as a dense matrix, and inverted
+MOST_ELEMENTS = 400  # of a panel whose coupling is fitted; the time grows with their cube
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,12 +34,22 @@ class Coupling:
         """Return the (N, N) matrix S of a panel of (rows, columns), whose elements run row by row."""
         return np.append(self.kernel, 0)[kernel_indices(shape, self.kernel.shape)]
 
+    def medium(self, shape: tuple[int, int]) -> EffectiveMedium:
+        """Return a panel of (rows, columns), ready to be solved for many patterns."""
+        # The eigenvalues of a Toeplitz matrix follow the Fourier series of its kernel (Szego's theorem).
+        series = []
+        for side, reach in zip(shape, self.kernel.shape, strict=True):
+            orders = np.arange(reach)
+            cosines = np.cos(np.outer(np.pi * np.arange(1, side + 1) / (side + 1), orders))
+            series.append(cosines * np.where(orders, 2, 1) * (orders < side))
+        return EffectiveMedium(self.matrix(shape), series[0] @ self.kernel @ series[1].T, self.cell)
+
     def to_json(self) -> dict[str, Any]:
         return {"format": FORMAT, "version": VERSION, "kernel": pairs(self.kernel), "cell": pairs(self.cell)}
 
     @classmethod
-    def from_json(cls, saved: object) -> "Coupling":
-        """Read what `to_json` wrote. Anything else raises ValueError."""
+    def from_json(cls, saved: object, states: int | None = None) -> "Coupling":
+        """Read what `to_json` wrote, for a cell of so many `states`. Anything else raises ValueError."""
         if isinstance(saved, np.ndarray) and saved.shape == ():  # as numpy.load returns a saved dict
             saved = saved.item()
         if not isinstance(saved, Mapping) or saved.get("format") != FORMAT:
@@ -53,6 +64,11 @@ class Coupling:
         shaped = kernel.ndim == 2 and cell.ndim == 1 and kernel.size > 0
         if not (shaped and np.all(np.abs(np.append(kernel, cell)) < 1e3) and np.std(cell) > 0):
             raise damaged
+        if states not in (None, len(cell)):
+            raise ValueError(
+                f"the coupling is of a panel with {len(cell)} states, and this one has {states}. "
+                "Check bits, or learn this panel's own."
+            )
         return cls(kernel, cell)
 
 

@@ -7,6 +7,8 @@ from math import inf
 import numpy as np
 
 from irsctl.search.adaptive import reuse
+from irsctl.search.adaptive.coupled.learn import learn_coupling
+from irsctl.search.adaptive.coupled.learner import uses_coupling
 from irsctl.search.adaptive.explorer import Explorer
 from irsctl.search.adaptive.finish import polish, repeatability, verify, verify_best
 from irsctl.search.adaptive.nulls import trim_nulls
@@ -156,6 +158,8 @@ def _afresh(explorer: Explorer, goal: Goal) -> Search[Beam]:
     objective = Objective.of(goal, links)
     solver = Solver(log.rig, objective, links)
     favourites = [solver.best(rng)]
+    if len(goal.targets) == 1 and uses_coupling(learner := explorer.learners[goal.targets[0]]):
+        favourites = [solver.improved(learner.best_states())]  # the model is truest where it was probed
     if trims:
         favourites = [(yield from trim_nulls(log, objective, links, favourites[0], trims))]
     if repeats:
@@ -184,11 +188,14 @@ def _learn(explorer: Explorer, goal: Goal, kept: int) -> Search[tuple[str, list[
     beams = dict(zip(goal.targets, np.sqrt(goal.weights or np.ones(len(goal.targets))), strict=True))
     sweeps = dict.fromkeys(goal.nulls, _NULL_WEIGHT * max(beams.values(), default=1))
     test_at = max(0.7 * log.budget, 2.5 * log.rig.size) if log.budget >= 200 else inf
-    reason = _SPENT
+    reason, coupling_at = _SPENT, log.rig.size if log.budget < inf else inf
     while reason == _SPENT and log.left > kept:
         swept = {user: weight for user, weight in beams.items() if _worth_sweeping(explorer, user)}
         aimed = {user: weight for user, weight in beams.items() if user not in swept}
         yield from explorer.round(log.left - kept, aimed, sweeps | swept)
+        if log.spent >= coupling_at and explorer.whole:
+            coupling_at = inf
+            yield from learn_coupling(explorer, log.left - kept)
         if log.spent >= explorer.most_readings:
             reason = "more readings would add little"
         elif _learned_enough(explorer, goal):
@@ -196,11 +203,14 @@ def _learn(explorer: Explorer, goal: Goal, kept: int) -> Search[tuple[str, list[
         if (
             (log.spent >= test_at or reason != _SPENT)
             and explorer.whole
+            and not any(map(uses_coupling, explorer.learners.values()))
             and len(beams) == len(explorer.learners) == 1
         ):
             test_at, learner = inf, explorer.learners[goal.targets[0]]
             repeats = yield from repeatability(log, learner, learner.best_states(), log.left - kept)
-            if repeats:
+            if repeats and log.budget == inf and (yield from learn_coupling(explorer, inf)):
+                reason = _SPENT
+            elif repeats:
                 return "the model does not fit", repeats
     return reason, []
 

@@ -7,6 +7,7 @@ from math import inf
 import numpy as np
 from scipy.special import stdtrit
 
+from irsctl.search.adaptive.coupled.learn import MISFIT_AT, learn_coupling
 from irsctl.search.adaptive.explorer import Explorer
 from irsctl.search.budget import ReadingLog
 from irsctl.search.bursts.learn import burst_links, bursts_by_default
@@ -28,21 +29,24 @@ _LEAST_KURTOSIS = 14.0
 _GOOD_VARIANCE, _ROUGH_VARIANCE = 0.003, 0.1
 
 
-def learn_links(rig: Rig, rng: np.random.Generator, *, budget: int | None = None) -> Search[Learned]:
+def learn_links(
+    rig: Rig, rng: np.random.Generator, *, budget: int | None = None, linear: bool = False
+) -> Search[Learned]:
     """Return a search that learns the links, and ends on random patterns which no fit sees.
 
-    With no budget it uses bursts where the rig has them.
+    With no budget it uses bursts where the rig has them. Unless the models must be `linear`, it also learns
+    a panel's coupling, if there is any and the budget suffices.
     """
     if budget is not None and budget < _FEWEST_READINGS:
         raise ValueError(
             f"A calibration cannot be made from {budget} readings; give at least {_FEWEST_READINGS}, "
             f"or about {4 * rig.size} for a good one."
         )
-    return _calibrate(Explorer(ReadingLog(rig, budget), tuple(range(rig.users)), rng))
+    return _calibrate(Explorer(ReadingLog(rig, budget), tuple(range(rig.users)), rng), linear)
 
 
 def rms_with_error(errors_db: Reals) -> tuple[Reals, Reals]:
-    """Return the (users,) RMS of (M, users) errors in dB, and the half-width of a 95% interval around it."""
+    """Return the (users,) RMS of (M, users) errors in dB, and how far above it a 95% interval ends."""
     squares = np.mean(errors_db**2, axis=0)
     kurtosis = np.maximum(np.mean(errors_db**4, axis=0) / (squares**2 + 1e-300), _LEAST_KURTOSIS)
     # The logarithm of a sample's RMS is nearly normal. The interval's upper half is the wider.
@@ -50,33 +54,45 @@ def rms_with_error(errors_db: Reals) -> tuple[Reals, Reals]:
     return np.sqrt(squares), np.sqrt(squares) * np.expm1(2 * deviation)
 
 
-def _calibrate(explorer: Explorer) -> Search[Learned]:
+def rms_interval(rms_db: float, error_db: float) -> list[float] | None:
+    """Return both ends of the interval of `rms_with_error`, which is symmetric on a logarithmic scale."""
+    if np.isnan(error_db):
+        return None
+    return [float(rms_db**2 / (rms_db + error_db + 1e-300)), float(rms_db + error_db)]
+
+
+def _calibrate(explorer: Explorer, linear: bool) -> Search[Learned]:
     log = explorer.log
     checks = int(np.clip(log.budget / _READINGS_PER_CHECK, _FEWEST_CHECKS, _MOST_CHECKS))
     checks *= log.budget >= _LEAST_CHECKED_BUDGET
     links: tuple[LinkModel, ...] = ()
     notes: tuple[str, ...] = ()
     if bursts_by_default(log):
+        # These come first, as the bench measures its SNR and chooses its averaging on the first patterns.
+        held_out = yield from log.sample(explorer.rng, checks)
         heard = yield from burst_links(log, explorer.rng)
         links, notes = heard.links, heard.notes
     if not links:
-        links = yield from _from_readings(explorer, checks)
-    if not links:
-        raise ValueError("No reading succeeded; check the receivers and calibrate again.")
-    held_out = yield from log.sample(explorer.rng, checks)
+        if not (links := (yield from _from_readings(explorer, checks, linear))):
+            raise ValueError("No reading succeeded; check the receivers and calibrate again.")
+        held_out = yield from log.sample(explorer.rng, checks)
     learned = _checked(links, held_out) if len(held_out) >= _FEWEST_CHECKS - 2 else _unchecked(links, log)
     return replace(learned, notes=(*notes, *learned.notes, *_rough_notes(links)))
 
 
-def _from_readings(explorer: Explorer, kept: int) -> Search[tuple[LinkModel, ...]]:
+def _from_readings(explorer: Explorer, kept: int, linear: bool) -> Search[tuple[LinkModel, ...]]:
     """Return the links, learned from all but `kept` readings of the budget, or from as many as they need."""
     log, most = explorer.log, explorer.most_readings
     if log.budget == inf:  # past four readings per element the error falls only as noise is averaged
         most = min(4 * log.rig.size + 64, most // 2 + 512)
     yield from log.sample(explorer.rng, 3)
+    coupling_at = inf if linear else MISFIT_AT * log.rig.size
     while log.left > kept and log.spent < most and not _good_enough(explorer):
         spare = min(log.left - kept, most - log.spent)
         yield from explorer.round(spare, {}, dict.fromkeys(explorer.learners, 1.0))
+        if log.spent >= coupling_at:
+            coupling_at = inf
+            yield from learn_coupling(explorer, log.left - kept)
     return explorer.links()
 
 

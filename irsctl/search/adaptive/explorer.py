@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from irsctl.search.adaptive.aperture import SMALLEST, apertures_of
+from irsctl.search.adaptive.coupled.learner import new_learner
 from irsctl.search.adaptive.learner import FIRST_FIT, Learner
 from irsctl.search.budget import ReadingLog
 from irsctl.search.protocol import Observation, Rig, Search
@@ -46,7 +47,7 @@ class Explorer:
         cells = tuple(panel.cell for panel in rig.panels)
         self._elements = Elements(cells, rig.sizes, self._free.astype(float), parked, self._rest)
         self._apertures = [aperture for aperture in apertures if aperture.panel.size >= SMALLEST]
-        self.learners = {user: Learner(self._elements, self._apertures, user, rng) for user in users}
+        self.learners = {user: new_learner(self._elements, self._apertures, user, rng) for user in users}
         self._used: list[Observation] = []
         self._looked_at = 0
         self._repeats = 0

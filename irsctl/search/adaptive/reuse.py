@@ -8,6 +8,7 @@ from irsctl.search.adaptive.nulls import trim_nulls
 from irsctl.search.budget import ReadingLog, powers
 from irsctl.search.objective import DEEP_NULL, Objective, Solver
 from irsctl.search.protocol import Goal, Observation, Rig, Search
+from irsctl.solvers.coupled import CoupledResponse, annealed
 from irsctl.solvers.discrete import best_pattern
 from irsctl_calibration.model.link import LinkModel
 from irsctl_units.arrays import States
@@ -37,6 +38,12 @@ def confirm(
     objective = Objective.of(goal, known)
     states = Solver(log.rig, objective, known).best(rng)
     users = goal.targets + goal.nulls
+    if (
+        len(users) == len(goal.targets) == 1
+        and (multiport := known[users[0]].multiport)
+        and log.rig.frozen is None
+    ):
+        states = annealed(CoupledResponse.of(multiport, states), rng).states
     spare = int(min(log.left, MOST_READINGS - log.spent)) - 1
     if goal.nulls and spare >= 4 and _agree(known, users, log.seen):
         states = yield from trim_nulls(log, objective, known, states, spare - 1)

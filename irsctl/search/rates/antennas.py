@@ -177,7 +177,7 @@ class _Learning:
             links, used = yield from counted(search, self._antennas[antenna])
         else:
             learned, used = yield from counted(
-                learn_links(rig, self.rng, budget=budget), self._antennas[antenna]
+                learn_links(rig, self.rng, budget=budget, linear=True), self._antennas[antenna]
             )
             links = learned.links
             self.notes += [note for note in learned.notes if note not in self.notes]

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from irsctl.search.adaptive.calibrate import learn_links, rms_with_error
+from irsctl.search.adaptive.calibrate import learn_links, rms_interval, rms_with_error
 from irsctl.search.protocol import drive
 from irsctl.sim.scenes import Conditions, Scene
 
@@ -23,7 +23,9 @@ def test_the_interval_holds_the_rms_error_of_fading_readings(count):
     field, noise = rng.normal(size=(2, count, 2000, 2)) @ [1, 1j]
     errors_db = 20 * np.log10(np.abs(1 + 0.1 * noise / field))
     rms_db, error_db = rms_with_error(errors_db)
-    assert 0.87 < np.mean(np.abs(rms_db - np.sqrt(np.mean(errors_db**2))) < error_db) < 0.995
+    low, high = np.transpose(list(map(rms_interval, rms_db, error_db)))
+    true = np.sqrt(np.mean(errors_db**2))
+    assert 0.87 < np.mean((low < true) & (true < high)) < 0.995
 
 
 def test_a_good_model_narrows_the_mean_of_random_patterns():

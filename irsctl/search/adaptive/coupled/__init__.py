@@ -1,0 +1,1 @@
+"""The search on a panel whose elements are coupled."""

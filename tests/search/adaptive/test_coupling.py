@@ -1,0 +1,66 @@
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import irsctl
+from benchmarks.full_wave import ONE_BIT, TWO_BITS, Dipoles, FullWaveScene
+from irsctl.search.protocol import Probe
+from irsctl.sim.scenes import Conditions, Scene
+
+DIPOLES = Dipoles((0.37, 0.24), 0.30, 0.10, (8, 8))
+SAMPLE = Path(__file__).parents[2] / "samples" / "coupling-v1.json"  # of DIPOLES with ONE_BIT
+
+
+@pytest.fixture
+def full_wave(tmp_path, monkeypatch):
+    if not shutil.which("nec2c"):
+        pytest.skip("needs nec2c")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+
+
+def shortfall_db(loads, kind, seed, budget, coupling):
+    scene = FullWaveScene(DIPOLES, loads, Conditions(kind, snr_db=25), seed)
+    return scene.shortfall_db(scene.optimized(budget, seed, coupling).states.ravel())
+
+
+def optimized(budget, coupling=None, **conditions):
+    scene = Scene(Conditions(shape=(8, 8), **conditions), 0)
+
+    def measure(states):
+        return scene.observe(Probe(states.ravel())).power_db[0]
+
+    return scene, irsctl.optimize(measure, (8, 8), budget=budget, coupling=coupling)
+
+
+def test_coupling_learned_in_one_full_wave_room_serves_in_others(full_wave):
+    learned = FullWaveScene(DIPOLES, TWO_BITS, Conditions("rich", snr_db=25), 0).optimized(640, 0)
+    coupling = json.loads(json.dumps(learned.coupling))
+    # Without the coupling these rooms end 3 dB short.
+    assert np.median([shortfall_db(TWO_BITS, "rich", seed, 200, coupling) for seed in (1, 2, 3)]) < 1.2
+
+
+def test_a_stored_coupling_serves_in_line_of_sight(full_wave):
+    coupling = json.loads(SAMPLE.read_bytes())
+    assert np.median([shortfall_db(ONE_BIT, "line-of-sight", seed, 80, coupling) for seed in range(3)]) < 1.2
+
+
+@pytest.mark.parametrize("conditions", [{"kind": "rich"}, {"wander": 2}])
+def test_an_uncoupled_panel_has_no_coupling_even_where_the_linear_model_misfits(conditions):
+    assert optimized(600, **conditions)[1].coupling is None
+
+
+def test_the_coupling_of_another_panel_is_set_aside():
+    scene, result = optimized(200, json.loads(SAMPLE.read_bytes()))
+    assert result.coupling is None
+    assert scene.shortfall_db(result.states.ravel()) < 1
+
+
+@pytest.mark.parametrize(
+    ("shape", "bits", "complaint"), [((8, 8), 2, "2 states, and this one has 4"), ((32, 32), 1, "16 to 400")]
+)
+def test_a_coupling_that_cannot_apply_is_refused_before_any_reading(shape, bits, complaint):
+    with pytest.raises(ValueError, match=complaint):
+        irsctl.optimize(pytest.fail, shape, bits, coupling=json.loads(SAMPLE.read_bytes()))
