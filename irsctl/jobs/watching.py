@@ -45,12 +45,12 @@ def _check_times(duration_s: float | None, interval_s: float) -> None:
 
 def _paced(loop: Loop, duration_s: float | None, interval_s: float) -> Iterator[None]:
     """Yield now, then every `interval_s`, until `duration_s` has passed."""
-    began = time.monotonic()
+    began = time.perf_counter()
     end = began + (duration_s or math.inf)
     while began < end:
         yield
-        loop.controls.wait(max(0.0, min(began + interval_s, end) - time.monotonic()))
-        began = time.monotonic()
+        loop.controls.wait(max(0.0, min(began + interval_s, end) - time.perf_counter()))
+        began = time.perf_counter()
 
 
 def _take_clicks(loop: Loop, patterns: list[States]) -> bool:

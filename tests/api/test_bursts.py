@@ -108,6 +108,26 @@ def test_the_carrier_the_slot_and_the_snr_are_reported():
     assert np.median(np.abs(found.pattern_power_db - true_db)) < 0.7
 
 
+def test_the_direct_path_is_parted_from_a_declared_cells_mean():
+    rng, cell = np.random.default_rng(0), np.array([1, -0.2 + 0.3j])
+    gains = 1 + complex_normal(rng, (64,))
+    fields = 5j + cell[irsctl.burst_patterns((8, 8)).reshape(-1, 64)] @ gains
+    link = irsctl.read_burst(burst_samples(fields, 0.01, 0.05, rng), 1e6, 1e-4, (8, 8), cell=cell).link
+    assert link.direct / link.gains.sum() == pytest.approx(5j / gains.sum(), abs=0.02)
+
+
+def test_short_pulses_of_interference_are_left_out():
+    def pulsed(samples, rng):
+        samples[::997] += 8 * np.abs(samples).max() * np.exp(2j * np.pi * rng.random(len(samples[::997])))
+        return samples
+
+    case, ratios = replace(QUICK, snr_db=30, duration_s=0.2, direct=0, impairments={"dc": 0}), []
+    for seed in range(3):
+        spoilt, clean = (each.read(each.capture(seed)[1]) for each in (replace(case, spoil=pulsed), case))
+        ratios.append(spoilt.link.prediction_variance / clean.link.prediction_variance)
+    assert np.median(ratios) < 2
+
+
 def test_coupling_shows_as_misfit():
     rng, misfits = np.random.default_rng(0), []
     for coupling in (0, 0.4):
@@ -146,6 +166,12 @@ def test_dropped_samples_give_the_right_beam_or_a_refusal(spoil):
     found = trials(Case(10, 0.3, sample_rate_hz=1e5, spoil=spoil), range(8))
     assert len(found) >= 4
     assert max(trial.loss_db for trial in found) < 0.6
+
+
+def test_what_follows_a_gap_of_whole_slots_is_cut_off():
+    case = replace(QUICK, duration_s=0.4, impairments={"clock_error": 0})
+    found = case.read(np.delete(case.capture(0)[1], slice(72_000, 72_400)))
+    assert (found.start_s, found.duration_s) == pytest.approx((0, 0.36), abs=0.01)
 
 
 def test_a_gap_that_keeps_the_clock_and_the_pilots_in_step_gives_no_wrong_beam():

@@ -68,8 +68,12 @@ class SerialBoard(ABC):
         """Raise DeviceError unless the board holds the last pattern written, or that found on opening."""
         if self._pattern_unknown:
             raise DeviceError(f"After its fault, {self.address} may hold any pattern. Write it again.")
-        with self._talking():
-            self._check_held()
+        try:
+            with self._talking():
+                self._check_held()
+        except KeyboardInterrupt:
+            self._pattern_unknown = False  # a question changes no pattern, and Ctrl-C is no fault
+            raise
 
     def read_back(self) -> NDArray[np.uint8]:
         with self._talking():

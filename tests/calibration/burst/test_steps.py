@@ -12,7 +12,8 @@ from irsctl_calibration.burst.carrier import Baseband, carrier_candidates, mixed
 from irsctl_calibration.burst.clock import best_stretch, slot_edges
 from irsctl_calibration.burst.gains import factored
 from irsctl_calibration.burst.panels import joined, regrouped
-from irsctl_calibration.burst.phase import pilot_phase, smoothed_without_own
+from irsctl_calibration.burst.phase import pilot_phase, smoothed_without_own, tracked
+from irsctl_calibration.burst.start import find_start
 from irsctl_calibration.burst.walsh import cell_contrasts, design_of, walsh_transform
 from irsctl_calibration.cells.cell import ideal_reflection
 from irsctl_calibration.model.link import LinkModel
@@ -65,6 +66,25 @@ def test_the_smoother_equals_a_dense_solve_with_each_entry_left_out(rng):
         for index, left in enumerate(weights * (1 - np.eye(30)))
     ]
     assert smoothed_without_own(weights * values, weights, window) == pytest.approx(expected)
+
+
+def test_the_tracked_phase_has_the_error_of_the_kalman_smoother(rng):
+    step, noise = 1e-5, 1e-3  # variances in rad^2
+    true = np.cumsum(rng.normal(0, np.sqrt(step), 4000))
+    expected = np.exp(2j * np.pi * rng.random(4000))
+    fields = expected * np.exp(1j * true) + np.sqrt(2 * noise) * complex_normal(rng, (4000,))
+    phase_rad = np.zeros(4000)
+    for _ in range(3):
+        phase_rad = tracked(fields * np.exp(-1j * phase_rad), expected, phase_rad, None).phase_rad
+    assert np.mean((phase_rad - true) ** 2) == pytest.approx(np.sqrt(step * noise) / 2, rel=0.35)
+
+
+@pytest.mark.parametrize("alias", [-2, 1])
+def test_the_start_resolves_a_frequency_that_the_pilots_leave_open(rng, alias):
+    true = 2 * np.pi * alias / 20 * np.arange(400)
+    fields = np.resize(np.roll(cycle_fields(link_of(rng, 64)), -37), 400) * np.exp(1j * true)
+    start, phase_rad = find_start(design_of(burst_cycle(64, 1)), fields, np.zeros(400))
+    assert (start, phase_rad) == (37, pytest.approx(true))
 
 
 def test_the_best_stretch_is_that_of_brute_force(rng):

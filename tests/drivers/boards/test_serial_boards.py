@@ -95,6 +95,17 @@ def test_confirm_catches_a_reboot_just_after_the_acknowledgement(kind, state):
 
 
 @each_kind
+def test_ctrl_c_during_confirm_is_no_fault(kind, mocker):
+    with rig(kind) as bench, bench.opened() as board:
+        board.write(bench.patterns(1)[0])
+        interrupted = mocker.patch.object(SerialPort, "receive", side_effect=KeyboardInterrupt)
+        with pytest.raises(KeyboardInterrupt):
+            board.confirm()
+        mocker.stop(interrupted)
+        board.confirm()
+
+
+@each_kind
 def test_confirm_catches_a_pattern_set_by_someone_else(kind):
     with rig(kind) as bench, bench.opened() as board:
         ours, theirs = bench.patterns(2)

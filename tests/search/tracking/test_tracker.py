@@ -1,8 +1,14 @@
+from dataclasses import replace
+
 import numpy as np
+import pytest
 
 from benchmarks.tracking import follow
+from irsctl.search.adaptive.beam import find_beam
+from irsctl.search.protocol import Goal, drive
+from irsctl.search.tracking.tracker import _Tracker
 from irsctl.sim.moving_scenes import Drift, Walk
-from irsctl.sim.scenes import Conditions
+from irsctl.sim.scenes import Conditions, Scene
 
 SMALL = (8, 8)
 
@@ -47,3 +53,30 @@ def test_a_still_room_gets_no_bursts():
     assert (
         medians([follow(scene, 200, 0, first_budget=128, bursts=True) for scene in scenes])["probing"] < 0.03
     )
+
+
+def still_tracker():
+    scene, rng = Scene(Conditions(shape=SMALL), 0), np.random.default_rng(0)
+    beam = drive(find_beam(scene.rig, Goal(), rng, budget=96), scene.observe)
+    return scene, _Tracker(scene.rig, Goal(), beam, rng)
+
+
+def test_between_probes_the_beam_is_steered_ahead_at_the_learned_rate():
+    scene, tracker = still_tracker()
+    gains, states, mode = tracker.link.gains, tracker.states, tracker.modes[0]
+    mode.rate_rad = 0.05
+    for _ in range(10):
+        drive(tracker._hold(), scene.observe)
+    assert tracker.link.gains == pytest.approx(gains * np.exp(0.5j * mode.shape), rel=1e-6, abs=0)
+    assert not np.array_equal(tracker.states, states)
+
+
+def test_a_new_model_is_taken_only_if_its_beam_reads_higher():
+    scene, tracker = still_tracker()
+    good = tracker.link
+    bad = replace(good, gains=np.random.default_rng(1).permutation(good.gains))
+    drive(tracker._try(bad), scene.observe)
+    assert scene.shortfall_db(tracker.states) < 1
+    tracker._adopt(bad)
+    drive(tracker._try(good), scene.observe)
+    assert scene.shortfall_db(tracker.states) < 1
