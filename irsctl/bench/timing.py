@@ -235,7 +235,9 @@ class TimingEstimator:
     def _unsettled(self) -> Flags:
         """Return (reads,), true at the delays at which the surface had not settled for some user."""
         steps, usable = self._settle_steps, [not finding.problem for finding in self.findings]
-        stale = steps.staleness > np.maximum(_SETTLED, 4 * np.maximum(steps.uncertainty, steps.misfit))
+        # Fading seldom mimics half a step, and a wait that is too short costs more than one too long.
+        limit = np.maximum(4 * steps.uncertainty, np.clip(4 * steps.misfit, _SETTLED, 0.4))
+        stale = steps.staleness > limit
         # Between two fields of unlike phase the amplitude dips, and crosses its new level early.
         return (stale | (stale[0] & steps.astray))[:, usable].any(axis=1)
 

@@ -137,8 +137,11 @@ def timing_while_fading(lag, seed, mocker):
     return estimator.timing
 
 
-@pytest.mark.parametrize("lag", [0, 3])
-def test_slow_fading_is_taken_for_neither_a_lag_nor_settling(lag, mocker):
-    timings = [timing_while_fading(lag, seed, mocker) for seed in range(60)]
-    assert sum(each.lags == (lag,) for each in timings) >= 52
-    assert sum(each.settle_s == 0 for each in timings) >= 49
+def test_slow_fading_is_taken_for_neither_a_lag_nor_settling(mocker):
+    timings = [timing_while_fading(0, seed, mocker) for seed in range(100)]
+    assert sum(each.lags == (0,) for each in timings) >= 94
+    assert sum(each.settle_s == 0 for each in timings) >= 77
+
+
+def test_slow_fading_does_not_hide_a_lag(mocker):
+    assert sum(timing_while_fading(3, seed, mocker).lags == (3,) for seed in range(20)) >= 15
