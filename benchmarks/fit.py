@@ -40,7 +40,18 @@ def greedy_log(scene: Scene, passes: int) -> Log:
     return Log((surface,), np.array(rows), np.array(power_db), "dBm")
 
 
-def coverage(rooms: int = 8) -> None:
+def sweep_log(scene: Scene) -> Log:
+    """Return the log of a codebook of plane waves, 4 degrees apart."""
+    conditions, levels = scene.conditions, 2**scene.conditions.bits
+    row, column = np.divmod(np.arange(scene.rig.size), conditions.shape[1])
+    azimuth, elevation = np.radians(np.mgrid[-88:89:4, -44:45:4].reshape(2, -1, 1))
+    turns = (column * np.sin(azimuth) * np.cos(elevation) + row * np.sin(elevation)) / 2
+    states = (np.round(levels * turns) % levels).astype(np.uint8)
+    power_db = np.array([scene.observe(Probe(pattern)).power_db[0] for pattern in states])
+    return Log((LoggedSurface("panel", conditions.shape, conditions.bits),), states, power_db, "dBm")
+
+
+def coverage(rooms: int = 10) -> None:
     print(f"Of {rooms} rooms: the true power lies in the interval; the pattern is as good as the best row")
     rich, line_of_sight = partial(Conditions, "rich", (8, 8)), partial(Conditions, shape=(12, 12))
     logs = {
@@ -52,11 +63,15 @@ def coverage(rooms: int = 8) -> None:
             line_of_sight(direct=70, jitter_db=0.1),
             partial(greedy_log, passes=2),
         ),
+        "steering sweep over a floor": (
+            Conditions(shape=(8, 8), bits=3, coupling=0.1, max_angle_deg=30, jitter_db=0.3, floor_db=6),
+            sweep_log,
+        ),
     }
     for name, (conditions, make_log) in logs.items():
         results = []
         for seed in range(rooms):
-            log = make_log(scene := Scene(conditions, seed))
+            log = make_log(scene := Scene(conditions, 100 + seed))
             offer = fit_log(log, np.random.default_rng(0)).offer
             true_db, row_db = scene.power_db(np.array([offer.states, log.states[log.power_db.argmax()]]))[
                 :, 0

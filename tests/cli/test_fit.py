@@ -87,6 +87,15 @@ def test_a_run_and_its_exports_give_the_same_fit(cli):
     assert (result["predicted_db"], result["simulated"]) == (pytest.approx(beam["power_db"], abs=0.5), True)
 
 
+def test_the_fit_of_a_burst_run_is_no_worse_than_the_run_and_says_what_it_lacks(cli):
+    beam = irsctl.beam("user1", bench_file(size=4), method="burst")
+    assert cli("export", "--out", "run.csv").code == 0
+    assert "from a burst" in read_log("run.csv", LogOptions()).notes[-1]
+    result = cli("fit", beam["run"], "--json").json
+    assert result["predicted_db"] == pytest.approx(beam["power_db"], abs=1)
+    assert any("from a burst" in note for note in result["notes"])
+
+
 @pytest.mark.parametrize("name", ["export-v1.csv", "export-v1.npz", "export-v1.mat"])
 def test_exports_of_format_1_hold_their_whole_run(name):
     exported, run = (read_log(str(SAMPLES / each), LogOptions()) for each in (name, "run-v1"))

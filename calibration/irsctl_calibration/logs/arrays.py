@@ -20,6 +20,7 @@ from irsctl_calibration.logs.log import (
     Log,
     LoggedSurface,
     LogOptions,
+    burst_note,
     check_log_size,
     check_version,
     choose_user,
@@ -83,7 +84,15 @@ def _exported_rows(arrays: _Arrays, surfaces: Sequence[LoggedSurface], options: 
         stacked_states(arrays["states"], surfaces, len(values)),
         texts(arrays["units"])[user].lower(),
     )
-    return _Rows(states, values, unit, phase_rad, columns, arrays["comparable"].ravel() != 0)
+    return _Rows(
+        states,
+        values,
+        unit,
+        phase_rad,
+        columns,
+        arrays["comparable"].ravel() != 0,
+        burst_note(texts(arrays["purpose"])) if "purpose" in arrays else (),
+    )
 
 
 def _only(arrays: _Arrays, candidates: Sequence[str], what: str, flag: str) -> str:

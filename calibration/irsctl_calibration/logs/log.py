@@ -201,6 +201,14 @@ def powers_in_db(values: Reals, units: Sequence[str], given_unit: str | None) ->
     return power_db, np.abs(power_db) < _LARGEST_DB, named[0] if named else "dB"
 
 
+def burst_note(purposes: Sequence[str]) -> list[str]:
+    """Return a note if some of an export's rows come from a burst."""
+    return [
+        "The run read the channel from a burst, with phases, but its rows hold only the powers. So the run's "
+        "own model is better than this fit. `irsctl burst --out` saves a recording that keeps the phases."
+    ] * ("burst" in purposes)
+
+
 def dropped_note(reason: str, numbers: Sequence[int], counted_in: str = "line") -> str:
     first = ", ".join(map(str, numbers[:5])) + (", ..." if len(numbers) > 5 else "")
     return (

@@ -19,6 +19,7 @@ from irsctl_calibration.logs.log import (
     Log,
     LoggedSurface,
     LogOptions,
+    burst_note,
     check_log_size,
     check_version,
     dropped_note,
@@ -167,10 +168,12 @@ def _whole_rows(table: Table, parts: Sequence[Decoded], skip_bad_rows: bool) -> 
 
 
 def _other_columns(table: Table, used: set[int], is_export: bool) -> tuple[list[int], list[str]]:
-    """Return the columns that may describe a set-up, and a note that names those not used."""
+    """Return the columns that may describe a set-up, and notes on those not used."""
     others = [n for n in range(table.width) if n not in used]
     if is_export:
-        return [n for n in others if table.name(n).lower() in EXPORTED_SETTINGS], []
+        return [n for n in others if table.name(n).lower() in EXPORTED_SETTINGS], burst_note(
+            _column(table, "purpose")
+        )
     note = f"Column{'s' * (len(others) > 1)} not used: {listed([table.name(n) for n in others])}."
     powers = power_candidates(table.headings)
     return [n for n in others[:_MOST_SETTINGS] if n not in powers], [note] * bool(others)

@@ -130,8 +130,12 @@ def fit_log(log: Log, rng: np.random.Generator, progress: Progress | None = None
 
 
 def _of_strongest(values: Reals, predicted_db: Reals) -> Reals:
-    """Return the values of the tenth of the rows, and at least eight, that are predicted strongest."""
-    return values[np.argsort(predicted_db)[-max(len(values) // 10, 8) :]]
+    """Return the values of the tenth of the rows, and at least 16, that are predicted strongest.
+
+    Rows on the receiver's floor do not count towards that tenth: they say nothing of a strong reading.
+    """
+    above_floor = np.count_nonzero(predicted_db > predicted_db.min() + 1)
+    return values[np.argsort(predicted_db)[-max(above_floor // 10, 16) :]]
 
 
 def _reading_error_db(residuals: Reals, power_db: Reals, groups: int) -> float:
