@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import irsctl
-from benchmarks.fit import random_log
+from benchmarks.fit import random_log, sweep_log
 from irsctl.runs.logs import read_log
+from irsctl.search.adaptive.offline import fit_log
 from irsctl.search.protocol import Probe
 from irsctl.sim.scenes import Conditions, Scene, uneven_cell
 from irsctl_calibration.io.patterns import pattern_from_hex, pattern_to_hex
@@ -36,6 +37,7 @@ def test_random_patterns_give_the_best_one_despite_outliers_and_an_uneven_cell(c
     assert shortfall_db(scene, result) < 0.1
     assert result["predicted_db"] == pytest.approx(scene.optimum_db(), abs=0.5)
     assert (result["check_rms_db"] < 1.5, result["check_rows"], result["groups"]) == (True, 100, 48)
+    assert not any("predicts little" in note for note in result["notes"])
     assert Path("best.hex").read_text().strip() == result["pattern"]
 
 
@@ -110,3 +112,9 @@ def test_real_measurements_are_predicted_within_three_quarters_of_a_db(cli, outs
     result = cli("fit", "seen.csv", "--shape", "16x16", "--check", "unseen.csv", "--json").json
     assert result["check_rms_db"] < 0.75
     assert "Only 16 column groups" in result["notes"][0]
+
+
+def test_readings_on_a_floor_do_not_make_the_strong_ones_look_exact():
+    conditions = Conditions(shape=(6, 6), bits=3, max_angle_deg=30, jitter_db=0.5, floor_db=6)
+    found = fit_log(sweep_log(Scene(conditions, 0)), np.random.default_rng(0))
+    assert 0.4 < found.reading_error_db < 2.5  # the truth is 1 dB

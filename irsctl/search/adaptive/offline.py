@@ -33,9 +33,13 @@ _REPLAY_GROWTH = 1.2  # of the rows between refits; a slower growth follows a se
 _PHASE_ALLOWANCE = 1.15  # a fit with phase has no false minima, so it wins unless it is this much worse
 _NEGLIGIBLE_DB = 0.1  # errors below this do not choose between methods
 _OUTLIER_DB, _OUTLIER_SIGMAS = 4.0, 5.0  # a lone reading this far above a good model is interference
-_GOOD_MODEL = 0.3  # its median error, as a share of the readings' median deviation
+# A model's median error, as a share of the readings' median deviation. Beyond the first, an outlier must be
+# further off in proportion. Beyond the second none is named, as it may be a beam that the model missed.
+_GOOD_MODEL, _USABLE_MODEL = 0.3, 0.75
 _OPTIMISM = 0.2  # of its error: by about this much the optimum of a fitted model is predicted too high
 _SMALL_GAIN_DB = 1.5  # over the log's best. A smaller one is worth the risk only if it exceeds half its error
+_MOST_READING_ERROR_DB = 1.5  # held-out errors beyond this are the model's, and not a strong reading's
+_FLOOR_WIDTH_DB = 0.2  # a wider one would swallow the small steps beside a strong direct path
 _MOST_FITTED_SHARE = 0.75  # of the noise's variance that a fit absorbs; its prior keeps it from taking all
 
 _Labels = NDArray[np.intp]
@@ -108,10 +112,13 @@ def fit_log(log: Log, rng: np.random.Generator, progress: Progress | None = None
     )
     held_db = np.concatenate([log.power_db[fold] for fold in folds])
     residuals = errors_db(link, states, log.power_db)
-    reading_error_db = _reading_error_db(residuals, log.power_db, groups.count)
-    modelled = _predicted_offer(link, models, folds, _of_strongest(held_out, held_db - held_out))
-    is_good = np.median(np.abs(held_out)) < _GOOD_MODEL * np.median(np.abs(held_db - np.median(held_db)))
-    outlying = (residuals > max(_OUTLIER_DB, _OUTLIER_SIGMAS * reading_error_db / 2)) & is_good
+    strong_errors_db = _of_strongest(held_out, held_db - held_out)
+    reading_error_db = _reading_error_db(residuals, log.power_db, groups.count, strong_errors_db)
+    modelled = _predicted_offer(link, models, folds, strong_errors_db)
+    limit_db = _outlier_limit_db(held_out, held_db, reading_error_db)
+    outlying = residuals > limit_db
+    # Nulls have large errors too, so only high outliers are kept from making the model look poor.
+    usual_rms_db = rms(held_out[held_out <= limit_db])
     logged = _logged_offer(states, patterns, log.power_db, residuals, outlying, reading_error_db)
     if stepwise:
         modelled = _widened(modelled, logged, link)
@@ -125,8 +132,13 @@ def fit_log(log: Log, rng: np.random.Generator, progress: Progress | None = None
         len(held_out),
         stepwise,
         method.uses_phase,
-        (*advice(link, states, count, log.power_db, rms(held_out)), *notes),
+        (*advice(link, states, count, log.power_db[~outlying], usual_rms_db), *notes),
     )
+
+
+def _above_floor(predicted_db: Reals) -> int:
+    """Return how many rows are not crowded on a floor. A few always lie near the lowest, floor or not."""
+    return int(np.count_nonzero(predicted_db > predicted_db.min() + _FLOOR_WIDTH_DB))
 
 
 def _of_strongest(values: Reals, predicted_db: Reals) -> Reals:
@@ -134,15 +146,29 @@ def _of_strongest(values: Reals, predicted_db: Reals) -> Reals:
 
     Rows on the receiver's floor do not count towards that tenth: they say nothing of a strong reading.
     """
-    above_floor = np.count_nonzero(predicted_db > predicted_db.min() + 1)
-    return values[np.argsort(predicted_db)[-max(above_floor // 10, 16) :]]
+    return values[np.argsort(predicted_db)[-max(_above_floor(predicted_db) // 10, 16) :]]
 
 
-def _reading_error_db(residuals: Reals, power_db: Reals, groups: int) -> float:
-    """Return the 95% half-width of one strong reading, from the residuals of a fit to `groups` gains."""
-    deviation_db = np.median(np.abs(_of_strongest(residuals, power_db - residuals)))
+def _reading_error_db(residuals: Reals, power_db: Reals, groups: int, held_out_db: Reals) -> float:
+    """Return the 95% half-width of one strong reading, from the residuals of a fit to `groups` gains.
+
+    A fit with more unknowns than rows above the floor absorbs their noise. Held-out errors then bound it.
+    """
+    predicted_db = power_db - residuals
+    share = 2 * groups / max(_above_floor(predicted_db), 1)
     # The median deviation of a Gaussian is a third of its 95% half-width.
-    return float(3 * deviation_db / np.sqrt(1 - min(2 * groups / len(residuals), _MOST_FITTED_SHARE)))
+    error_db = 3 * np.median(np.abs(_of_strongest(residuals, predicted_db)))
+    bound_db = min(3 * float(np.median(np.abs(held_out_db))), _MOST_READING_ERROR_DB) * (share > 1)
+    return max(float(error_db / np.sqrt(1 - min(share, _MOST_FITTED_SHARE))), bound_db)
+
+
+def _outlier_limit_db(held_out_db: Reals, power_db: Reals, reading_error_db: float) -> float:
+    """Return how far from the model an outlier lies, from the errors and the readings of held-out rows."""
+    error_db, spread_db = np.median(np.abs(held_out_db)), np.median(np.abs(power_db - np.median(power_db)))
+    if error_db >= _USABLE_MODEL * spread_db:
+        return np.inf
+    least_db = _OUTLIER_DB * max(1, float(error_db / spread_db) / _GOOD_MODEL)
+    return max(least_db, _OUTLIER_SIGMAS * reading_error_db / 2, float(error_db))
 
 
 def _folds(patterns: _Labels, entries: int, stepwise: bool, rng: np.random.Generator) -> list[Flags]:
