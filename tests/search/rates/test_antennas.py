@@ -18,8 +18,11 @@ from irsctl_units.decibels import power_to_db
 from tests.search.rates.rooms import answer
 
 
-def serve(scene, **options):
-    return drive(sum_rate_beam(scene.rig, Goal((0, 1)), np.random.default_rng(0), **options), scene.observe)
+def serve(scene, weights=None, **options):
+    return drive(
+        sum_rate_beam(scene.rig, Goal((0, 1), weights=weights), np.random.default_rng(0), **options),
+        scene.observe,
+    )
 
 
 def true_sinr_db(scene, beam):
@@ -62,7 +65,10 @@ def test_every_antennas_channel_and_the_noise_are_learned(reads, settings, most_
 
 
 def test_four_antennas_and_two_surfaces_come_within_3_percent_of_the_true_channels_rate():
-    shares = [rate_shares(AntennaScene(seed, coherent=True), "auto", seed) for seed in range(3)]
+    scenes = [AntennaScene(seed, coherent=True) for seed in range(3)]
+    shares = [rate_shares(scene, "auto", 0) for scene in scenes]
+    # In line of sight only the first antenna's links are learned, from two blocks of 132 patterns.
+    assert np.median([scene.readings for scene in scenes]) < 4 * 132
     assert np.median(shares, axis=0) == pytest.approx([1, 1], abs=0.03)
 
 
@@ -110,6 +116,13 @@ def test_with_saved_models_each_method_measures_and_predicts_the_true_sinr(metho
     assert beam.predicted_sinr_db == pytest.approx(true_db, abs=2)
     assert np.log2(1 + 10 ** (true_db / 10)).sum() == pytest.approx(polished, rel=0.06)
     assert polished >= max(start, own) or method == "rspso"
+
+
+def test_a_users_weight_gives_it_the_larger_share_of_the_power():
+    scene = AntennaScene(0, side=3, antennas=3, rich=True, snr_db=30)
+    beam = serve(scene, (1.0, 4.0), budget=200, known=scene.true_models())
+    # At high SNR, weighted water-filling shares the power as the weights do.
+    assert np.linalg.norm(beam.precoder, axis=0) ** 2 == pytest.approx([0.2, 0.8], abs=0.03)
 
 
 def test_as_published_the_method_starts_at_random_and_is_not_polished():

@@ -16,6 +16,7 @@ from irsctl.search.rates.frame.two_timescale import two_timescale_beam
 from irsctl.search.rates.noise import Noise
 from irsctl.solvers.alphabet import ideal_states, look_up
 from irsctl.solvers.frame.slot_rates import slot_rate
+from irsctl_units.decibels import power_to_db
 from tests.search.rates.rooms import answer
 
 NOISE = np.array([0.5, 8.0])
@@ -124,3 +125,11 @@ def test_the_loop_keeps_to_its_budget(budget):
 def test_a_goal_or_budget_that_does_not_suit_is_refused_before_any_reading(goal, budget, message):
     with pytest.raises(ValueError, match=message):
         two_timescale_beam(rig_of(True), goal, np.random.default_rng(0), budget=budget)
+
+
+def test_a_link_with_one_usable_mode_gets_one_stream():
+    link = Link(rig_of(True), 0.01)
+    link.cascaded, link.direct = np.ones((2, 1, 3)) * link.cascaded[0, :, :1], 0
+    frame = drive(two_timescale_beam(link.rig, Goal((0, 1)), link.rng, budget=600), link.observe)
+    gain = np.sum(np.abs(link.steady(frame.states)) ** 2 / NOISE[:, None])
+    assert [power_to_db(each.value / gain) for each in frame.stream_sinr] == pytest.approx([0], abs=0.1)

@@ -6,17 +6,19 @@ from itertools import product
 import numpy as np
 import pytest
 
-from irsctl.search.protocol import Goal, drive
+from irsctl.channel.fading import complex_normal
+from irsctl.search.protocol import Beam, Goal, drive
 from irsctl.search.rates import sum_rate
-from irsctl.search.rates.broadcast import Broadcast, solve_broadcast
+from irsctl.search.rates.broadcast import Broadcast, _Targets, solve_broadcast
 from irsctl.search.rates.downlink import Method
 from irsctl.search.rates.particles import TOO_FEW_SAMPLES, Seed, swarm_pattern
-from irsctl.search.rates.sum_rate import sum_rate_beam
+from irsctl.search.rates.sum_rate import sum_rate_beam, with_rates
 from irsctl.sim.moving_scenes import Fading
 from irsctl.sim.scenes import Conditions, Scene
 from irsctl.solvers.slot import reflection_steps
 from irsctl_calibration.model.link import LinkModel
 from irsctl_units.decibels import power_to_db
+from tests.search.rates.rooms import answer
 
 ROOM = Conditions("rich", (4, 4), bits=2, snr_db=30, controls_carrier=True)
 
@@ -56,6 +58,29 @@ def test_for_weighted_users_the_method_comes_close_to_brute_force_and_the_polish
         gaps.append(true_rate(scene, patterns, weights).max() - solved.rates)
     start, own, polished = np.median(gaps, axis=0)
     assert polished < 0.02 and own < min(0.25, start)
+
+
+@pytest.mark.parametrize("weakest", [False, True])
+def test_the_quadratic_of_a_step_slopes_as_the_weighted_rate_or_the_weakest_power_does(weakest):
+    rng, weights = np.random.default_rng(0), np.array([3.0, 1.0])
+    targets = _Targets(complex_normal(rng, (2,)), complex_normal(rng, (5, 2)), weights, weakest)
+    reflection = np.exp(2j * np.pi * rng.random(5))
+    merit, powers = targets.merit(reflection)[0], np.abs(targets.direct + reflection @ targets.gains) ** 2
+    assert merit == pytest.approx(min(powers / weights) if weakest else weights @ np.log1p(powers), rel=0.06)
+    numerical = [(targets.merit(reflection * np.exp(1e-7j * each))[0] - merit) / 1e-7 for each in np.eye(5)]
+    slopes = (targets.quadratic(reflection, 1).gradient(reflection) * reflection.conj()).imag
+    assert slopes * (merit if weakest else 1) == pytest.approx(numerical, rel=1e-3, abs=1e-4)
+
+
+def test_the_noise_is_taken_off_a_weak_reading_for_its_snr():
+    def found(_budget):
+        yield from ()
+        return Beam(np.zeros(16, np.uint8), *power_to_db(np.full((3, 1), 12.0)), "")
+
+    beam = drive(
+        with_rates(Scene(ROOM, 0).rig, Goal(), found, None), lambda probe: answer(probe, np.array([2.0]))
+    )
+    assert beam.sinr_db == pytest.approx(power_to_db((12 - 4) / 4))
 
 
 def test_a_failing_sdp_is_named_and_gets_no_credit(monkeypatch):

@@ -5,7 +5,10 @@ from scipy.special import exp1
 import irsctl
 from irsctl.channel.fading import complex_normal
 from irsctl.sim.fading_rooms import scattering_room
+from irsctl.solvers.frame.objective import MeanRate
 from irsctl.solvers.frame.searches import Budget, FrameSearch, Iterate
+from irsctl.solvers.frame.starts import random_starts
+from irsctl.solvers.frame.swarm import SwarmSettings
 from irsctl.solvers.frame.two_timescale import plan_frame, plan_from_samples
 from tests.solvers.frame.test_samples import as_measured
 
@@ -109,3 +112,12 @@ def test_bad_input_is_refused_with_its_cause(changes, message):
     G, Hr = complex_normal(np.random.default_rng(0), (2, 8, 4))
     with pytest.raises(ValueError, match=message):
         irsctl.solve_two_timescale(G, Hr.T[:2], **{"kappa": 0.8, "correlation": 1} | changes)
+
+
+def test_rspsos_mini_batches_go_through_every_sample_once(mocker):
+    rng, scored = np.random.default_rng(0), mocker.spy(MeanRate, "rates")
+    samples = scattering_room(rng).draw(12, rng)
+    search = FrameSearch(MeanRate("svd-zf", 1), samples, random_starts(64, 2, rng), Budget(2, 4, 12, 4))
+    list(search.run("rspso", rng, SwarmSettings()))
+    used = np.concatenate([call.args[2].Hr[0, :, 0, 0] for call in scored.call_args_list])
+    assert np.array_equal(np.sort(used), np.sort(samples.Hr[0, :, 0, 0]))

@@ -3,10 +3,13 @@ import pytest
 from scipy.optimize import minimize
 
 from irsctl.channel.fading import complex_normal
+from irsctl.solvers.slot import alternating
 from irsctl.solvers.slot.alternating import alternate, precoder_step, reflection_quadratic
 from irsctl.solvers.slot.duality import downlink_precoder
+from irsctl.solvers.slot.joint import random_points
+from irsctl.solvers.slot.methods import optimise
 from irsctl.solvers.slot.problem import sinr_of
-from irsctl.solvers.slot.reflection_steps import majorised_step
+from irsctl.solvers.slot.reflection_steps import gradient_step, majorised_step, sdp_step
 from tests.solvers.slot.links import on_circles, unit_link
 
 
@@ -52,3 +55,17 @@ def test_momentum_gets_further_in_twenty_iterations_at_high_snr():
         np.median([rate_after_twenty(seed, True) / rate_after_twenty(seed, False) for seed in range(3)])
         > 1.03
     )
+
+
+@pytest.mark.parametrize(("method", "step"), [("ucmo", gradient_step), ("sdp", sdp_step)])
+def test_as_published_the_two_steps_plainly_alternate_from_random_phases(monkeypatch, method, step):
+    monkeypatch.setattr(alternating, "_MAX_ITERATIONS", 3)
+    link, rates = unit_link(noise=100), []
+    (reflection,), (amplitudes,) = random_points(link, 1, np.random.default_rng(0))
+    precoder = downlink_precoder(link.channel(reflection), amplitudes)
+    for _ in range(3):
+        precoder = precoder_step(link.channel(reflection), precoder, link.weights)
+        reflection = step(reflection_quadratic(link, reflection, precoder), reflection)
+        rates.append(link.rate(reflection, precoder))
+    found = optimise(link, None, method, 1, True, np.random.default_rng(0))
+    assert found.design.history[1:] == pytest.approx(rates)
