@@ -19,7 +19,7 @@ class Example:
 
 
 def _polar(magnitude_db: ArrayLike, phase_deg: ArrayLike) -> Complexes:
-    return np.exp(1j * np.radians(phase_deg), dtype=complex) * db_to_amplitude(np.asarray(magnitude_db))
+    return np.asarray(db_to_amplitude(np.asarray(magnitude_db)) * np.exp(1j * np.radians(phase_deg)), complex)
 
 
 def _opensourceris() -> Example:

@@ -10,6 +10,7 @@ PATTERNS_PER_GROUP = 6  # random patterns; with fewer, phase retrieval often end
 
 _POOR_FIT = 0.6  # held-out error, as a share of the readings' own spread
 _UNDETERMINED = 0.12  # variance of the gains over their power; this much costs about 0.5 dB of the beam
+_MISSED_DB = 1.5  # at the best reading; a smaller miss is commonly that reading's luck
 _STEP_SHARE = 0.15  # of the groups; random patterns differ from each other in half of them or more
 _MOST_RANKED = 2e10  # rows times groups squared: a few seconds
 
@@ -46,11 +47,15 @@ def _structural_cause(link: LinkModel, states: States, patterns: int, power_db: 
 
 
 def advice(
-    link: LinkModel, states: States, patterns: int, power_db: Reals, held_out_rms_db: float
+    link: LinkModel, states: States, patterns: int, power_db: Reals, held_out_rms_db: float, missed_db: float
 ) -> list[str]:
-    """Return notes on a model of (M, K) `states`, of which `patterns` are different; none if it is good."""
+    """Return notes on a model of (M, K) `states`, of which `patterns` are different; none if it is good.
+
+    `missed_db` is how far the log's best pattern read above the model's prediction for it.
+    """
     is_poor = held_out_rms_db > _POOR_FIT * power_db.std()
-    if not is_poor and link.prediction_variance <= _UNDETERMINED * link.steerable_power:
+    looks_good = not is_poor and link.prediction_variance <= _UNDETERMINED * link.steerable_power
+    if looks_good and missed_db < _MISSED_DB:
         return []
     wanted, notes = PATTERNS_PER_GROUP * states.shape[1], []
     cause = _structural_cause(link, states, patterns, power_db)
@@ -63,6 +68,10 @@ def advice(
         notes.append(
             f"These patterns cannot determine the elements: {cause}. More of the same kind will not help; "
             f"about {wanted:,} random patterns would."
+        )
+    elif looks_good:
+        notes.append(
+            f"The model falls {missed_db:.1f} dB short of the log's best reading. Measure that again."
         )
     elif patterns < wanted:
         notes.append(

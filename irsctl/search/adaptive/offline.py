@@ -120,6 +120,7 @@ def fit_log(log: Log, rng: np.random.Generator, progress: Progress | None = None
     # Nulls have large errors too, so only high outliers are kept from making the model look poor.
     usual_rms_db = rms(held_out[held_out <= limit_db])
     logged = _logged_offer(states, patterns, log.power_db, residuals, outlying, reading_error_db)
+    missed_db = logged.power_db - float(link.power_db(logged.states))
     if stepwise:
         modelled = _widened(modelled, logged, link)
     offer, notes = _better(modelled, logged, log, stepwise)
@@ -132,7 +133,7 @@ def fit_log(log: Log, rng: np.random.Generator, progress: Progress | None = None
         len(held_out),
         stepwise,
         method.uses_phase,
-        (*advice(link, states, count, log.power_db[~outlying], usual_rms_db), *notes),
+        (*advice(link, states, count, log.power_db[~outlying], usual_rms_db, missed_db), *notes),
     )
 
 
