@@ -29,6 +29,7 @@ _FEED_DISTANCES = (0.45, 1.6)  # of a feed, in sides of the panel
 _FEED_SHARE = 0.3
 _MIRRORED_SHARE = 0.08  # rigs that count phase the other way round, which one bit cannot show
 _MOST_ANGLE = np.radians(55)
+_SINE_DEVIATION = 0.6  # of the sum of the sines of the two antennas' angles, down or across
 _PLACEMENTS = 512
 _LIKENESS = 0.7  # share of a wave's power that its nearest wavefront should collect; more needs more of them
 _MOST_WAVEFRONTS = 40  # the scan's time grows with them
@@ -81,6 +82,16 @@ class Aperture:
     def wavefronts(self) -> tuple[Reals, Reals]:
         """(K, C) coefficients that cover near and far antennas, and their (K,) prior probabilities."""
         return _wavefronts(self.shape, tuple(self.panel.pitch), len(self.panel.cell) > 2)
+
+    @cached_property
+    def slope_prior(self) -> Reals:
+        """(slopes,) prior probability of each slope of the window's spectrum: antennas tend to face a panel."""
+        along = []
+        for count, pitch in zip(oversampled(self.window_shape), self.panel.pitch[::-1], strict=True):
+            sines = (fft.fftfreq(count) + np.arange(-4, 5)[:, None]) / pitch  # with their grating lobes
+            along.append(np.exp(-0.5 * (sines / _SINE_DEVIATION) ** 2).sum(axis=0))
+        prior = np.outer(*along).ravel()
+        return 0.7 * prior / prior.sum() + 0.3 / prior.size
 
     def spectrum(self, weights: Complexes, shape: tuple[int, int]) -> Complexes:
         """Return (..., slopes) sums of (..., elements) weights on a grid, under each of `slopes(shape)`."""

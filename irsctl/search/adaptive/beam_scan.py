@@ -19,17 +19,22 @@ from irsctl_units.arrays import Complexes, Reals
 
 # The wave's power under a random pattern, over all other power: noise, echoes and the direct path. Each
 # level costs a sixth of the time, and the weakest sets how far under the noise a beam is sought.
-LEVELS = np.array([2.5, 0.5, 0.1, 0.02])
+LEVELS = np.array([2.0, 0.4, 0.1, 0.025])
 _NO_WAVE = 0.3  # prior probability; a higher one leaves rich scattering to the fit sooner
-_LEAST_SHARE = 0.08  # of the surface's power, for a wave to be worth a scan
+_LEAST_SHARE = 0.15  # of the surface's power, for a wave to be worth a scan
 _MODEL_ERROR = 0.03  # of the readings' variance, which no single wave explains; less locks on by chance
 _RAYLEIGH_VARIANCE = 0.078  # of the fourth root of noise power, over its squared mean
 _DIRECT_RIDGE = 1.5  # prior precision of a direct path's term; less costs evidence where there is none
 _BEAM_SNR = 4.0  # wanted of each beam in a probe: lower tests more beams at once, but less surely
-_PROBED_MASS = 0.55
-_MOST_BEAMS = 16  # in one probe; with more it is no better than a random pattern
+_PROBED_MASS = 0.2
+_MOST_BEAMS = 8  # in one probe; with more it is no better than a random pattern
 _AIMED = 0.3  # share of a beam's full gain at which a pattern counts as a test of the wave
-_POWER = 0.25
+_POWER = 0.5
+_SHARP=6
+_CORR=2
+_TEMPER=1
+_DIRECT_PRIOR=0.5
+_DIRECT_LEVEL=0.6
 
 _Grid = NDArray[np.float32]  # (..., wavefronts, slopes)
 
@@ -42,7 +47,7 @@ class BeamScan:
         self.aperture, self.rng = aperture, rng
         self._elements = aperture.span.start + aperture.window
         self._table = table[self._elements]
-        size = max(np.count_nonzero(self._table.any(axis=1)), 1)
+        self._size = size = max(np.count_nonzero(self._table.any(axis=1)), 1)
         self._one_bit = len(aperture.panel.cell) == 2
         self.beam_gain = size * (0.4 if self._one_bit else 0.8)  # over a random pattern
         self._fronts, prior = aperture.wavefronts
@@ -56,14 +61,15 @@ class BeamScan:
             for side, count in zip(aperture.window_shape, self._grid, strict=True)
         )
         self.no_wave = _NO_WAVE  # the probability of that
-        self.level_chances = np.full(len(LEVELS), 1 / len(LEVELS))
+        self.level_chances = np.full(len(LEVELS) + 1, 1 / (len(LEVELS) + 1))
         self._share = 1.0  # of the power, that patterns or noise make vary
         self._restart()
-        self._set_posterior(np.outer(self._front_prior, np.ones(len(self._slopes), np.float32)))
+        self._prior = np.outer(prior, aperture.slope_prior).astype(np.float32)
+        self._set_posterior(self._prior)
 
-    def reflections(self, readings: Readings, first: int = 0) -> Complexes:
-        """Return the (M, window) centred reflections of the readings from `first` on."""
-        return self._table[np.arange(len(self._table)), readings.states[first:, self._elements]]
+    def reflections(self, readings: Readings) -> Complexes:
+        """Return the (M, window) centred reflections of the readings' patterns."""
+        return self._table[np.arange(len(self._table)), readings.states[:, self._elements]]
 
     def update(self, readings: Readings) -> None:
         """Take in the readings that are new."""
@@ -72,10 +78,15 @@ class BeamScan:
         if not 0.3 < self._share / self._summed_share < 3:
             self._restart()
         roots = np.sqrt(amplitudes)
-        for pattern, root in zip(self.reflections(readings, self._count), roots[self._count :], strict=True):
-            self._add(pattern, float(root))
+        reflections = self.reflections(readings)
+        for row in range(len(self._weights), len(roots)):
+            # Echoes give similar patterns similar readings, so a pattern counts less the more were like it.
+            likeness = np.abs(reflections[:row] @ reflections[row].conj()) ** 2 / self._size**2
+            weight = 1 / (1 + _CORR * (1 - readings.noise_chance) * np.sum(likeness**2))
+            self._add(reflections[row], float(roots[row]), float(weight))
         # A quiet receiver hears what a random pattern gives, so a wave far below that is of no account.
-        prior = np.where(_LEAST_SHARE * self._share <= LEVELS, 1, readings.noise_chance)
+        prior = np.maximum(np.minimum(LEVELS / (_LEAST_SHARE * self._share), 1) ** 3, readings.noise_chance)
+        prior = np.append(prior, _DIRECT_PRIOR * prior.sum())
         hidden = float(_RAYLEIGH_VARIANCE * np.sum(roots[readings.censored] ** 2))
         self._infer(roots, prior / prior.sum(), hidden)
 
@@ -107,7 +118,7 @@ class BeamScan:
 
     def probe_gains(self) -> Complexes:
         """Return (window,) gains to which the next pattern should be matched: a sum of likely waves."""
-        level = self.rng.choice(LEVELS, p=self.level_chances) / self._share
+        level = self.rng.choice(self._levels, p=self.level_chances) / self._share
         most = int(np.clip(level * self.beam_gain / _BEAM_SNR, 1, _MOST_BEAMS))
         mass = self._untested * self.rng.uniform(0.9, 1, self._grid)
         for axis in (0, 1):  # a beam also lights the slopes beside its own
@@ -121,7 +132,7 @@ class BeamScan:
             self._untested[near] *= 0.2
             mass[near] *= 0.1
             mass[self._around(slopes[-1], 2)] *= 0.3
-        chances = np.cumsum(self._posterior[:, slopes] + 1e-30, axis=0)
+        chances = np.cumsum(self._posterior[:, slopes].astype(float) ** _SHARP + 1e-60, axis=0)
         fronts = np.sum(chances[:-1] < self.rng.random(len(slopes)) * chances[-1], axis=0)
         rows, columns = np.unravel_index(slopes, self._grid)
         amplitudes = np.power(weights, _POWER) * np.exp(2j * np.pi * self.rng.random(len(slopes)))
@@ -134,34 +145,33 @@ class BeamScan:
 
     def _restart(self) -> None:
         shape = (len(self._fronts), len(self._slopes))
-        self._count, self._summed_share = 0, self._share
-        self._products, self._squares = np.zeros((2, len(LEVELS), *shape), np.float32)
+        self._summed_share = self._share
+        self._levels = np.append(LEVELS, _DIRECT_LEVEL * self._share)
+        self._weights: list[float] = []
+        self._products, self._squares = np.zeros((2, len(self._levels), *shape), np.float32)
         self._linear = np.zeros((7, *shape), np.float32)
         self._most_gain = np.zeros(shape, np.float32)
 
-    def _add(self, reflections: Complexes, root: float) -> None:
+    def _add(self, reflections: Complexes, root: float, weight: float) -> None:
         """Add one reading to the sums from which every hypothesis's least-squares fit follows."""
         lit = self._front_waves * reflections.reshape(self.aperture.window_shape).astype(np.complex64)
         rows = (lit.reshape(-1, len(self._across)) @ self._across).reshape(len(lit), len(self._down), -1)
         fields = (self._down.T @ rows).reshape(len(lit), -1)
-        x, y = fields.real.copy(), fields.imag.copy()
-        gain = x * x + y * y
+        gain = np.square(fields.real) + np.square(fields.imag)
         np.maximum(self._most_gain, gain, out=self._most_gain)
-        for level, products, squares in zip(LEVELS.tolist(), self._products, self._squares, strict=True):
-            square = np.sqrt(1 + level * gain)  # of the expected root
+        scale = weight**0.5
+        for level, products, squares in zip(self._levels.tolist(), self._products, self._squares, strict=True):
+            square = np.sqrt(weight**2 + weight**2 * level * gain)  # of the expected root, weighted
             squares += square
-            products += root * np.sqrt(square)
-        # Beside a direct path the reading is linear in the field, until the beam outgrows that path.
-        damping = np.sqrt(1 + self._summed_share / 3 * gain)
-        x /= damping
-        y /= damping
-        for total, (one, other) in zip(
-            self._linear[2:], ((root, x), (root, y), (x, x), (y, y), (x, y)), strict=True
-        ):
+            mean = np.sqrt(square)
+            products += scale * root * mean
+        # At the last level a direct path adds a term that is linear in the field, until a beam outgrows it.
+        damping = scale * weight**1.5 / (square * mean)
+        x, y = fields.real * damping, fields.imag * damping
+        pairs = (scale * root, x), (scale * root, y), (mean, x), (mean, y), (x, x), (y, y), (x, y)
+        for total, (one, other) in zip(self._linear, pairs, strict=True):
             total += one * other
-        self._linear[0] += x
-        self._linear[1] += y
-        self._count += 1
+        self._weights.append(weight)
 
     def _infer(self, roots: Reals, level_prior: Reals, hidden: float) -> None:
         """Work out the posterior. `hidden` is the scatter that a cut-off has removed from the readings.
@@ -169,37 +179,37 @@ class BeamScan:
         With the readings' scale and variance integrated out, the odds against there being no wave are the
         ratio of the two sums of squared residuals, to the power (M - 1) / 2.
         """
-        count, total, scatter = len(roots), float(roots @ roots), float(roots.var() * len(roots))
+        weights = np.array(self._weights)
+        total, power = float(weights @ roots**2), float(_TEMPER * max(weights.sum() - 1, 0) / 2)
+        scatter = total - float(weights @ roots) ** 2 / float(weights.sum())
         padding = _MODEL_ERROR * scatter + hidden + 1e-5 * total + 1e-30
-        # In place, since these arrays are the largest.
-        log_odds = np.square(self._products)
+        log_odds = np.square(self._products)  # changed in place, since these arrays are the largest
         log_odds /= self._squares
+        explained, occam = self._direct_term()
+        log_odds[-1] += explained
         np.subtract(total + padding, log_odds, out=log_odds)
         np.log(np.maximum(log_odds, padding, out=log_odds), out=log_odds)
-        log_odds *= -(count - 1) / 2
-        log_odds += self._direct_log_odds(roots, scatter + padding)
+        log_odds *= -power
+        log_odds[-1] -= occam
         peak = float(log_odds.max())
         log_odds -= peak
         odds = np.exp(np.maximum(log_odds, -50, out=log_odds), out=log_odds)
-        by_level = level_prior * (odds.sum(axis=2) @ self._front_prior) / len(self._slopes)
-        for_wave = peak + (count - 1) / 2 * np.log(scatter + padding) + np.log(by_level.sum())
+        by_level = level_prior * (odds.reshape(len(odds), -1) @ self._prior.ravel())
+        for_wave = peak + power * np.log(scatter + padding) + np.log(by_level.sum())
         self.no_wave = float(1 / (1 + (1 / _NO_WAVE - 1) * np.exp(min(for_wave, 50))))
         self.level_chances = by_level / by_level.sum()
-        self._set_posterior(
-            np.tensordot(level_prior.astype(np.float32), odds, 1) * self._front_prior[:, None]
-        )
+        self._set_posterior(np.tensordot(level_prior.astype(np.float32), odds, 1) * self._prior)
 
-    def _direct_log_odds(self, roots: Reals, scatter: float) -> _Grid:
-        """Return the log odds that each wave gains if, by an even chance, it beats with a direct path."""
-        count, mean = len(roots), float(roots.mean())
-        x, y, root_x, root_y, xx, yy, xy = self._linear
-        along_x, along_y, mean_x, mean_y = root_x - mean * x, root_y - mean * y, x / count, y / count
-        xx, yy, xy = xx - x * mean_x + _DIRECT_RIDGE, yy - y * mean_y + _DIRECT_RIDGE, xy - x * mean_y
+    def _direct_term(self) -> tuple[_Grid, _Grid]:
+        """Return the squares that a direct path explains beside each wave, and the log odds that it costs."""
+        root_x, root_y, mean_x, mean_y, xx, yy, xy = self._linear
+        per_x, per_y, products = mean_x / self._squares[-1], mean_y / self._squares[-1], self._products[-1]
+        along_x, along_y = root_x - products * per_x, root_y - products * per_y
+        xx, yy = xx - mean_x * per_x + _DIRECT_RIDGE, yy - mean_y * per_y + _DIRECT_RIDGE
+        xy = xy - mean_x * per_y
         determinant = np.maximum(xx * yy - xy * xy, _DIRECT_RIDGE**2)
-        explained = (yy * along_x**2 + xx * along_y**2 - 2 * xy * along_x * along_y) / (determinant * scatter)
-        log_odds = (1 - count) / 2 * np.log(np.maximum(1 - explained, _MODEL_ERROR))
-        log_odds -= np.log(determinant / _DIRECT_RIDGE**2) / 2
-        return np.maximum(log_odds - 0.7, np.log(0.5 + 0.5 * np.exp(np.minimum(log_odds, 20))))
+        explained = (yy * along_x**2 + xx * along_y**2 - 2 * xy * along_x * along_y) / determinant
+        return explained, np.log(determinant / _DIRECT_RIDGE**2) / 2
 
     def _set_posterior(self, odds: _Grid) -> None:
         self._posterior = odds / odds.sum()

@@ -25,7 +25,7 @@ from irsctl_units.decibels import amplitude_to_db, db_to_amplitude
 
 FIRST_FIT = 10  # readings; fewer say nothing of a wave, whose fit has eight parameters
 # How long a scan chooses the patterns. Longer finds more odd waves, but delays the fit in rich scattering.
-_QUIET_SCAN = 40  # readings, where random patterns stand clear of the noise
+_QUIET_SCAN = 52  # readings, where random patterns stand clear of the noise
 _NOISY_SCAN = 4  # readings per element of the window, where they do not
 _LAST_SCAN = 200  # readings up to which the scan still listens beside a fit that has no wave
 _SCAN_GROWTH = 1.3  # of the readings, from one such look to the next
@@ -220,7 +220,7 @@ class Learner:
 
     def _candidate_chances(self) -> Reals:
         """Return the probabilities of the candidates; what is missing from 1 is that of none."""
-        log_odds = np.array([0] + [one.log_odds - _CANDIDATE_DISCOUNT for one in self._candidates])
+        log_odds = np.array([0] + [one.log_odds - _CANDIDATE_DISCOUNT - _ND * self.scans[0].level_chances[1:-1].sum() for one in self._candidates])
         odds = np.exp(log_odds - log_odds.max())
         return odds[1:] / odds.sum()
 
@@ -232,7 +232,7 @@ class Learner:
             gains[scan.aperture.span][scan.aperture.window] = (probe := scan.probe_gains()) / np.abs(
                 probe
             ).mean()
-        scores += np.sqrt(max(1 - chances.sum(), 0)) * _scores(gains[:, None] * self._table, 1)
+        scores += np.sqrt(max(1 - chances.sum(), _KEEP)) * _scores(gains[:, None] * self._table, 1)
         for candidate, chance in zip(self._candidates, chances, strict=True):
             if chance > 1e-3:
                 gains = np.zeros(self.elements.size, complex)
@@ -276,6 +276,8 @@ class Learner:
                 self._echoes.append(echoes)
 
 
+_ND=6
+_KEEP=0
 _ECHO_FROM = 0.1
 _FIRST_CAND = 10
 _STOP_CERTAIN = 1

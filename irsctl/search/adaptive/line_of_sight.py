@@ -18,7 +18,7 @@ from irsctl_units.arrays import Complexes, Reals
 
 _STARTS = 96  # waves taken from the scan; more find the wave a reading or two sooner, and take longer
 _SURVIVORS = (96, 48, 24, 24, 16, 16)  # after each step
-_OCCAM = 12.0  # log odds that the best of all the waves scanned gains by chance
+_OCCAM = 15.0  # log odds that the best of all the waves scanned gains by chance
 _BEYOND_DOUBT = 25.0  # log odds at which a wave needs no test, as in a log that never aimed at it
 _AIMED = 4.0  # a wave's field under a pattern that tests it, in units of what a random pattern gives it
 _ECHO_SHARE = 0.15  # of a wave's power, that echoes and diffuse scattering are at first taken to add
@@ -77,9 +77,10 @@ def find_candidates(scan: BeamScan, readings: Readings) -> list[LosCandidate]:
     constant = trials.whiten.sum(axis=1)
     flat = trials.whiten @ amplitudes
     flat -= constant * (constant @ flat) / (constant @ constant)
+    hidden = 0.06 * readings.cutoff**2 * readings.censored.sum() + 1e-12  # scatter that the cut-off removed
     freedom = max(len(amplitudes) - 3, 1)
     log_odds = (
-        freedom / 2 * np.log((flat @ flat + 1e-12) / (trials.squares + 1e-12)) + trials.log_prior - _OCCAM
+        freedom / 2 * np.log((flat @ flat + hidden) / (trials.squares + hidden)) + trials.log_prior - _OCCAM
     )
     aimed = np.abs(trials.waves() @ trials.reflections.T).max(axis=1) > min(
         _AIMED, 0.4 * len(aperture.window) ** 0.5
@@ -88,7 +89,7 @@ def find_candidates(scan: BeamScan, readings: Readings) -> list[LosCandidate]:
     for index in np.argsort(-log_odds, kind="stable"):
         coefficients, (x, y, strength) = trials.coefficients[index], trials.levels[index]
         if all(np.abs(coefficients - other.coefficients)[:2].max() > 1 for other in found):
-            misfit, odds = float(trials.squares[index]) / freedom, float(log_odds[index])
+            misfit, odds = float(trials.squares[index] + hidden) / freedom, float(log_odds[index])
             tested = bool(aimed[index] or odds > _BEYOND_DOUBT)
             found.append(
                 LosCandidate(aperture, coefficients, complex(x, y), strength / size, misfit, odds, tested)
