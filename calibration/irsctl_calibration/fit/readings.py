@@ -76,7 +76,9 @@ class Readings:
         first, second = (self.repeats[:, :16] - mean) / deviation
         errors = second - first + (1 - _CORRELATIONS[:, None]) * np.clip(first, -3, 3)
         variances = 1 - _CORRELATIONS[:, None] ** 2
-        log_chances = -np.sum(2.5 * np.log1p(errors**2 / variances / 4) + np.log(variances) / 2, axis=1)
+        # A pattern that holds part of a beam stands above the noise, and does not fall back.
+        densities = 0.7 * _student(errors, variances) + 0.3 * _student(second - first, 4 * (1 - _CORRELATIONS[:, None]))
+        log_chances = np.log(densities).sum(axis=1)
         chances = np.exp(log_chances - log_chances.max())
         return float(max(chances[:2].sum() / chances.sum(), self.censored.mean() ** 2, 0.002))
 
@@ -93,6 +95,11 @@ class Readings:
 
     def take(self, rows: np.ndarray) -> "Readings":
         return replace(self, states=self.states[rows], values=self.values[rows], age=self.age[rows])
+
+
+def _student(errors: Reals, variance: Reals) -> Reals:
+    """Return the density of Student's t with 4 degrees of freedom, but for a constant factor."""
+    return (1 + errors**2 / variance / 4) ** -2.5 / np.sqrt(variance)
 
 
 def find_cutoff(amplitudes: Reals) -> float:

@@ -78,6 +78,15 @@ class Aperture:
         edge = self.positions / np.maximum(np.abs(self.positions).max(axis=0), 1)
         return np.hstack([1j * self.phases, edge, edge**2])
 
+    def waves(self, coefficients: Reals, window: bool = False) -> Complexes:
+        """Return `exp(coefficients @ shapes.T)` in single precision, over the panel or only its `window`."""
+        phases, tapers = self._window_parts if window else self._parts
+        single = coefficients.astype(np.float32)
+        angles, sizes = single @ phases, np.exp(single @ tapers)
+        waves = np.empty(angles.shape, np.complex64)  # far quicker than the complex exponential
+        waves.real, waves.imag = sizes * np.cos(angles), sizes * np.sin(angles)
+        return waves
+
     @property
     def wavefronts(self) -> tuple[Reals, Reals]:
         """(K, C) coefficients that cover near and far antennas, and their (K,) prior probabilities."""
@@ -148,6 +157,15 @@ class Aperture:
         return float(max(np.sqrt(sides.prod()), sides.max() / 1.5))
 
     @cached_property
+    def _parts(self) -> NDArray[np.float32]:
+        """(2, C, elements) the imaginary and the real part of `shapes`."""
+        return np.array([self.shapes.imag.T, self.shapes.real.T], np.float32, order="C")
+
+    @cached_property
+    def _window_parts(self) -> NDArray[np.float32]:
+        return np.ascontiguousarray(self._parts[..., self.window])
+
+    @cached_property
     def _half_sides(self) -> Reals:
         """Of the window, down and across, in wavelengths."""
         return np.array(self.window_shape) * self.panel.pitch[::-1] / 2
@@ -202,7 +220,7 @@ def _wavefronts(shape: tuple[int, int], pitch: tuple[float, float], mirrored: bo
         other_way = draws[6] > 0.85
         coefficients[other_way, :-_TAPER_TERMS] *= -1
         chances[other_way] = _MIRRORED_SHARE * 0.5 / 0.15
-    waves = np.exp(coefficients @ aperture.shapes[aperture.window].T).astype(np.complex64)
+    waves = aperture.waves(coefficients, window=True)
     waves /= np.linalg.norm(waves, axis=1, keepdims=True)
     likeness = np.abs(waves @ waves.conj().T) ** 2
     chosen: list[int] = []

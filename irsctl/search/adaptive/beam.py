@@ -233,7 +233,7 @@ def _learned_enough(explorer: Explorer, goal: Goal) -> bool:
     if explorer.count < min(_FEWEST_TO_STOP, 8 * log.rig.size) or not explorer.whole:
         return False
     unhurried = log.budget < inf
-    if unhurried and len(goal.targets) > 1:
+    if unhurried and (len(goal.targets) > 1 or explorer.count < log.rig.size):
         return False  # each one's own beam may be certain while the one that they share is not
     for user in goal.nulls:
         link = explorer.learners[user].link()

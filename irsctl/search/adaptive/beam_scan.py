@@ -19,7 +19,7 @@ from irsctl_units.arrays import Complexes, Reals
 
 # The wave's power under a random pattern, over all other power: noise, echoes and the direct path. Each
 # level costs a sixth of the time, and the weakest sets how far under the noise a beam is sought.
-LEVELS = np.array([2.0, 0.4, 0.1, 0.025])
+LEVELS = np.array([2.0, 0.3, 0.06])
 _NO_WAVE = 0.3  # prior probability; a higher one leaves rich scattering to the fit sooner
 _LEAST_SHARE = 0.15  # of the surface's power, for a wave to be worth a scan
 _MODEL_ERROR = 0.03  # of the readings' variance, which no single wave explains; less locks on by chance
@@ -30,8 +30,11 @@ _PROBED_MASS = 0.2
 _MOST_BEAMS = 8  # in one probe; with more it is no better than a random pattern
 _AIMED = 0.3  # share of a beam's full gain at which a pattern counts as a test of the wave
 _POWER = 0.5
-_SHARP=6
+_OV=1
+_TILT=1.0
 _CORR=2
+_PER=4
+_LEAN=0.6
 _TEMPER=1
 _DIRECT_PRIOR=0.5
 _DIRECT_LEVEL=0.6
@@ -51,11 +54,11 @@ class BeamScan:
         self._one_bit = len(aperture.panel.cell) == 2
         self.beam_gain = size * (0.4 if self._one_bit else 0.8)  # over a random pattern
         self._fronts, prior = aperture.wavefronts
-        self._front_prior = prior.astype(np.float32)
         self._slopes, self._grid = aperture.slopes(aperture.window_shape), oversampled(aperture.window_shape)
-        waves = np.exp(self._fronts @ aperture.shapes[aperture.window].T)
+        waves = aperture.waves(self._fronts, window=True)
         waves /= np.sqrt(size * np.mean(np.abs(waves) ** 2, axis=1, keepdims=True))
-        self._front_waves = waves.reshape(-1, *aperture.window_shape).astype(np.complex64)
+        self._front_waves = waves.reshape(-1, *aperture.window_shape)
+        self._front_overlap = np.abs(waves @ waves.conj().T * (size / waves.shape[1])) ** (2 * _OV)
         self._down, self._across = (
             np.exp(2j * np.pi * np.outer(np.arange(side), fft.fftfreq(count))).astype(np.complex64)
             for side, count in zip(aperture.window_shape, self._grid, strict=True)
@@ -63,7 +66,7 @@ class BeamScan:
         self.no_wave = _NO_WAVE  # the probability of that
         self.level_chances = np.full(len(LEVELS) + 1, 1 / (len(LEVELS) + 1))
         self._share = 1.0  # of the power, that patterns or noise make vary
-        self._restart()
+        self.restart()
         self._prior = np.outer(prior, aperture.slope_prior).astype(np.float32)
         self._set_posterior(self._prior)
 
@@ -76,7 +79,7 @@ class BeamScan:
         amplitudes, censored = np.abs(readings.values), float(readings.censored.mean())
         self._share = max(surface_power(amplitudes[:16]), censored)
         if not 0.3 < self._share / self._summed_share < 3:
-            self._restart()
+            self.restart()
         roots = np.sqrt(amplitudes)
         reflections = self.reflections(readings)
         for row in range(len(self._weights), len(roots)):
@@ -110,11 +113,11 @@ class BeamScan:
         Each slope keeps two wavefronts at most, so that one broad peak cannot fill the list.
         """
         slopes = np.argsort(-self._posterior.max(axis=0), kind="stable")[:count]
-        fronts = np.argsort(-self._posterior[:, slopes], axis=0, kind="stable")[:2]
+        fronts = np.argsort(-self._posterior[:, slopes], axis=0, kind="stable")[:_PER]
         slopes = np.broadcast_to(slopes, fronts.shape).ravel()
         kept = np.argsort(-self._posterior[fronts.ravel(), slopes], kind="stable")[:count]
-        front, prior = fronts.ravel()[kept], self._front_prior.astype(float)
-        return self._fronts[front] + self._slopes[slopes[kept]], np.log(prior[front] / prior.max())
+        front, slope = fronts.ravel()[kept], slopes[kept]
+        return self._fronts[front] + self._slopes[slope], np.log(self._prior[front, slope].astype(float)) + _LEAN * np.log(self._posterior[front, slope] / self._posterior.max() + 1e-30)
 
     def probe_gains(self) -> Complexes:
         """Return (window,) gains to which the next pattern should be matched: a sum of likely waves."""
@@ -132,8 +135,7 @@ class BeamScan:
             self._untested[near] *= 0.2
             mass[near] *= 0.1
             mass[self._around(slopes[-1], 2)] *= 0.3
-        chances = np.cumsum(self._posterior[:, slopes].astype(float) ** _SHARP + 1e-60, axis=0)
-        fronts = np.sum(chances[:-1] < self.rng.random(len(slopes)) * chances[-1], axis=0)
+        fronts = self._best_fronts[slopes]
         rows, columns = np.unravel_index(slopes, self._grid)
         amplitudes = np.power(weights, _POWER) * np.exp(2j * np.pi * self.rng.random(len(slopes)))
         planes = self._down.T[rows, :, None] * self._across.T[columns, None, :]
@@ -143,7 +145,8 @@ class BeamScan:
         (rows, columns), steps = self._grid, np.arange(-reach, reach + 1)
         return (slope // columns + steps[:rows, None]) % rows, (slope + steps[:columns]) % columns
 
-    def _restart(self) -> None:
+    def restart(self) -> None:
+        """Forget the readings, so that the next update takes them all in again."""
         shape = (len(self._fronts), len(self._slopes))
         self._summed_share = self._share
         self._levels = np.append(LEVELS, _DIRECT_LEVEL * self._share)
@@ -197,8 +200,10 @@ class BeamScan:
         by_level = level_prior * (odds.reshape(len(odds), -1) @ self._prior.ravel())
         for_wave = peak + power * np.log(scatter + padding) + np.log(by_level.sum())
         self.no_wave = float(1 / (1 + (1 / _NO_WAVE - 1) * np.exp(min(for_wave, 50))))
-        self.level_chances = by_level / by_level.sum()
-        self._set_posterior(np.tensordot(level_prior.astype(np.float32), odds, 1) * self._prior)
+        # A wave is found at a rate that grows with its level, so the probes favour the stronger ones.
+        rates = np.minimum(self._levels / self._share, 0.4) ** _TILT
+        self.level_chances = by_level * rates / (by_level @ rates)
+        self._set_posterior(np.tensordot((level_prior * rates).astype(np.float32), odds, 1) * self._prior)
 
     def _direct_term(self) -> tuple[_Grid, _Grid]:
         """Return the squares that a direct path explains beside each wave, and the log odds that it costs."""
@@ -214,4 +219,6 @@ class BeamScan:
     def _set_posterior(self, odds: _Grid) -> None:
         self._posterior = odds / odds.sum()
         self._by_slope = self._posterior.sum(axis=0, dtype=float).reshape(self._grid)
-        self._untested = self._by_slope.copy()  # less what this round's probes have covered
+        caught = self._front_overlap @ self._posterior  # the probability that each beam would test
+        self._best_fronts = caught.argmax(axis=0)
+        self._untested = caught.max(axis=0).reshape(self._grid).astype(float)  # less this round's probes

@@ -3,15 +3,16 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.ndimage import maximum_filter
 
-from irsctl.search.adaptive.aperture import Aperture
+from irsctl.search.adaptive.aperture import Aperture, oversampled
 from irsctl_calibration.fit.inference import Fit
 from irsctl_calibration.fit.state import FitState
 from irsctl_units.arrays import Complexes, Reals
 
-_MARGIN = 3.0  # log odds beyond chance; less takes in false waves, more takes true ones later
+_MARGIN = 1.0  # log odds beyond chance; less takes in false waves, more takes true ones later
 _MOST_WAVES = 6
-_SHORTLIST = 32  # waves whose odds are worked out in full
+_SHORTLIST = 40  # waves whose odds are worked out in full
 _SHARE = 0.4  # of the diffuse power, that one wave is expected to take
 _FRONTS = 12  # the likeliest wavefronts, tried on a panel that has no wave yet
 _PROBE = 1.0
@@ -27,11 +28,12 @@ class Echoes:
     waves: Complexes  # (K, elements) at the amplitude that an echo is expected to have
     amplitudes: Complexes  # (K,) of `waves`, as the readings suggest them
     log_odds: Reals  # (K,) that each is there, its prior included
+    width: float
 
     def added_to(self, fit: Fit) -> FitState | None:
         """Return the fit's state with the likeliest of these waves, if the readings call for it."""
         best = int(self.log_odds.argmax())
-        if self.log_odds[best] < _MARGIN + 2 * (self.main is None):
+        if self.log_odds[best] < (5 if self.main is None else _MARGIN):
             return None
         size = np.abs(self.waves[best]).max() / np.exp(
             (self.aperture.shapes @ self.coefficients[best]).real.max()
@@ -45,15 +47,18 @@ class Echoes:
 
     def draw(self, rng: np.random.Generator) -> Complexes:
         """Return (elements,) gains that hold each wave with a power as great as its probability."""
-        odds = np.exp(np.minimum(self.log_odds - _DISCOUNT, 20))
-        chances = odds / (1 + odds.sum()) if _NORM else odds / odds.sum()
-        phases = np.angle(self.amplitudes) + rng.normal(scale=_PHASE, size=len(odds))
-        return _PROBE * (np.sqrt(chances) * np.exp(1j * phases)) @ self.waves
+        chosen = np.argsort(-self.log_odds - _G * rng.gumbel(size=len(self.log_odds)))[:_K]
+        shares = np.exp(_POW * (self.log_odds[chosen] - self.log_odds.max()))
+        phases = np.angle(self.amplitudes[chosen]) + rng.normal(scale=_PHASE, size=len(chosen))
+        return self.width * (np.sqrt(shares / shares.sum()) * np.exp(1j * phases)) @ self.waves[chosen]
 
 
-_DISCOUNT = 1.0
-_NORM = 1
-_PHASE = 0.8
+_K=14
+_G=0.5
+_POW=0.5
+_PHASE = 1.5
+_REL=0.7
+_OTHER=3
 
 
 def find_echoes(fit: Fit, aperture: Aperture) -> Echoes | None:
@@ -64,10 +69,12 @@ def find_echoes(fit: Fit, aperture: Aperture) -> Echoes | None:
         return None
     main = max(present, key=lambda values: np.hypot(*values[:2]), default=None)
     fronts, prior = aperture.wavefronts
-    fronts = fronts[np.argsort(-prior)[:_FRONTS]] if main is None else main[None, 2:].copy()
+    fronts = fronts[np.argsort(-prior)[:_FRONTS]]
+    if main is not None:
+        fronts = np.vstack([main[2:], fronts[:_OTHER]])
     fronts[:, :2] = 0
-    trials = _shortlist(fit, aperture, fronts)
-    waves = np.exp(trials @ aperture.shapes.T)
+    trials, which = _shortlist(fit, aperture, fronts, main is not None)
+    waves = aperture.waves(trials)
     size = np.sqrt(_SHARE * fit.state.variances.diffuse[parameters.elements.panel[span.start]])
     waves *= size / np.sqrt(np.mean(np.abs(waves) ** 2, axis=1, keepdims=True))
 
@@ -79,8 +86,9 @@ def find_echoes(fit: Fit, aperture: Aperture) -> Echoes | None:
     match = (fit.residuals @ columns).reshape(-1, 2)
     amplitudes = np.linalg.solve(precision, match[..., None])[..., 0]
     log_odds = (np.sum(match * amplitudes, axis=1) - np.linalg.slogdet(precision)[1]) / 2
-    log_odds -= np.log(aperture.panel.size * len(fronts))
-    return Echoes(aperture, main, trials, waves, amplitudes @ [1, 1j] / np.sqrt(2), log_odds)
+    log_odds -= np.log(aperture.panel.size * np.where((which == 0) & (main is not None), 1, len(fronts) + 3))
+    width = min(_PROBE, _REL * np.sqrt(np.mean(np.abs(parameters.gains[span]) ** 2)) / size)
+    return Echoes(aperture, main, trials, waves, amplitudes @ [1, 1j] / np.sqrt(2), log_odds, width)
 
 
 def with_another_wave(fit: Fit, aperture: Aperture) -> FitState | None:
@@ -89,13 +97,18 @@ def with_another_wave(fit: Fit, aperture: Aperture) -> FitState | None:
     return None if echoes is None else echoes.added_to(fit)
 
 
-def _shortlist(fit: Fit, aperture: Aperture, fronts: Reals) -> Reals:
+def _shortlist(fit: Fit, aperture: Aperture, fronts: Reals, favoured: bool) -> tuple[Reals, Reals]:
     """Return the (K, C) coefficients of the waves that correlate best with the residuals."""
     linear = fit.linear
     weights = (fit.residuals * linear.direction.conj()).reshape(len(linear.reflections), -1).sum(axis=1)
     back = (
         weights @ linear.reflections[:, aperture.span] * (fit.parameters.elements.weight[aperture.span] > 0)
     )
-    sums = np.abs(aperture.spectrum(back * np.exp(1j * fronts @ aperture.shapes.imag.T), aperture.shape))
-    slope = np.argsort(-sums.max(axis=0), kind="stable")[:_SHORTLIST]
-    return aperture.slopes(aperture.shape)[slope] + fronts[sums.argmax(axis=0)[slope]]
+    sums = np.abs(aperture.spectrum(back * aperture.waves(fronts), aperture.shape))
+    sums = sums**2 / (np.mean(sums**2, axis=1, keepdims=True) + 1e-300)
+    sums[0] += 1.5 * favoured
+    best = sums.max(axis=0)
+    peaks = best == maximum_filter(best.reshape(oversampled(aperture.shape)), 3, mode="wrap").ravel()
+    slope = np.argsort(-best * peaks, kind="stable")[: min(_SHORTLIST, peaks.sum())]
+    which = sums.argmax(axis=0)[slope]
+    return aperture.slopes(aperture.shape)[slope] + fronts[which], which

@@ -99,7 +99,7 @@ class Explorer:
                 scores = sum(weight * self.learners[user].state_scores() for user, weight in beams.items())
                 for user, weight in sweeps.items():
                     scores += weight * self.learners[user].state_scores(any_phase=True)
-                yield from self.log.measure(self._pattern(np.asarray(scores), 0 if scanning else redrawn))
+                yield from self.log.measure(self._pattern(np.asarray(scores), 0 if scanning or all(l._echoes for l in self.learners.values()) else redrawn))
         self.update()
 
     def update(self, *, insist: bool = False) -> None:

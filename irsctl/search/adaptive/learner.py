@@ -42,6 +42,8 @@ _STUCK_SHARE = 0.04  # of the power, uncertain or put down to noise, at which a 
 _DIFFUSE_WIDTHS = (0.08, 0.7)  # at first, and once there are as many readings as elements
 _WAVE_WIDTH = 0.7
 _DRAWS_AT_ONCE = 24
+_PHASES = np.exp(2j * np.pi * np.arange(32) / 32)
+_CLEAN=0.85
 
 
 class Learner:
@@ -71,7 +73,7 @@ class Learner:
         self._draws = []
         if (state := self._extended(readings)) is not None:
             self.fit = refine(state, readings, self.rng, rounds=2)
-        if self.fit is None or (len(seen) >= self._next_scan and len(seen) <= _LAST_SCAN and not self.locked):
+        if self.fit is None or (len(seen) >= self._next_scan and len(seen) <= _LAST_SCAN and not self._clean()):
             self._scan(readings, insist)
         if self.fit is None:
             return
@@ -112,6 +114,21 @@ class Learner:
     def locked(self) -> bool:
         """Whether waves carry much of the power of some panel."""
         return any(self.wave_share(aperture) > _LOCKED_SHARE for aperture in self.apertures)
+
+    def _clean(self) -> bool:
+        return any(self.wave_share(aperture) > _CLEAN for aperture in self.apertures)
+
+    def _holds(self, candidate: LosCandidate) -> bool:
+        """Return whether the fit's waves already include a candidate."""
+        if self.fit is None:
+            return False
+        parameters, wanted = self.fit.parameters, candidate.gains
+        return any(
+            abs(np.vdot(gains := wave.gains(parameters.values[part]), wanted))
+            > 0.9 * np.linalg.norm(gains) * np.linalg.norm(wanted)
+            for wave, part in parameters.wave_parts
+            if wave.span == candidate.aperture.span
+        )
 
     def wave_share(self, aperture: Aperture) -> float:
         """Return the share of a panel's power that the fit's waves carry."""
@@ -158,7 +175,8 @@ class Learner:
             self.fit, self._trial_rounds = None, 0
         if not self.unit or (self.fit is None and len(seen) <= FIRST_FIT):
             self.unit = typical_amplitude(values)
-            self.scans = [BeamScan(aperture, self._table, self.rng) for aperture in self.apertures]
+            for scan in self.scans:
+                scan.restart()
         values = values / self.unit
         # No pattern can be this far above a typical one, and such values would overflow the scan.
         values /= np.maximum(np.abs(values) / (100 * self.elements.size), 1)
@@ -197,8 +215,10 @@ class Learner:
         best = self._candidates[0] if found else None
         if best and ((best.log_odds > _LOCK_LOG_ODDS and best.tested) or (over and best.log_odds > -3)):
             before, self._candidates = self.fit, []
-            if self._challenge(best.start(self.elements, readings), replace(readings, least_surface_power=0)):
+            if not self._holds(best) and self._challenge(best.start(self.elements, readings), replace(readings, least_surface_power=0)):
                 self._before_trial, self._trial_rounds, self._from_wave = before, _TRIAL_ROUNDS, True
+        if self.locked:
+            self._candidates = []
         self._next_scan = count * _SCAN_GROWTH if all(scan.no_wave < 0.9 for scan in self.scans) else np.inf
 
     def _worth_scanning(self, readings: Readings) -> bool:
@@ -272,12 +292,13 @@ class Learner:
             if echoes and (state := echoes.added_to(fit)):
                 self.fit = fit = refine(state, readings, self.rng, rounds=3)
                 echoes = find_echoes(fit, aperture)
-            if echoes and echoes.main is not None and self.wave_share(aperture) > _ECHO_FROM:
+            if echoes and (self.wave_share(aperture) > _ECHO_FROM or len(readings.values) < _HINT_TO):
                 self._echoes.append(echoes)
 
 
 _ND=6
 _KEEP=0
+_HINT_TO=100
 _ECHO_FROM = 0.1
 _FIRST_CAND = 10
 _STOP_CERTAIN = 1
@@ -285,8 +306,11 @@ _GIVE_UP = 0.85
 
 
 def _strongest(offset: complex, terms: Complexes) -> complex:
-    """Return the field of the best pattern."""
-    return offset + terms[np.arange(len(terms)), best_pattern(offset, terms)].sum()
+    """Return the field of the best pattern, to about 0.01 dB, from a coarse sweep of its phase."""
+    by_state = np.ascontiguousarray(terms.T)
+    reach = (_PHASES.view(float).reshape(-1, 2) @ by_state.view(float).reshape(-1, 2).T).reshape(-1, *by_state.shape)
+    best = np.argmax(reach.max(axis=1).sum(axis=1) + (offset * _PHASES.conj()).real)
+    return complex(offset + terms[np.arange(len(terms)), reach[best].argmax(axis=0)].sum())
 
 
 def _scores(terms: Complexes, along: complex) -> Reals:

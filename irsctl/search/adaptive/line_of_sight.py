@@ -12,13 +12,17 @@ from scipy.linalg import solve_triangular
 from irsctl.search.adaptive.aperture import Aperture
 from irsctl.search.adaptive.beam_scan import BeamScan
 from irsctl_calibration.fit.parameters import Elements, Parameters
-from irsctl_calibration.fit.readings import Readings
+from irsctl_calibration.fit.readings import Readings, surface_power
 from irsctl_calibration.fit.state import FitState, Variances
 from irsctl_units.arrays import Complexes, Reals
 
 _STARTS = 96  # waves taken from the scan; more find the wave a reading or two sooner, and take longer
 _SURVIVORS = (96, 48, 24, 24, 16, 16)  # after each step
-_OCCAM = 15.0  # log odds that the best of all the waves scanned gains by chance
+_OCCAM = -2.0
+_P=0.5
+_SL=0.6
+_CU=0.8
+_PAD=0.15
 _BEYOND_DOUBT = 25.0  # log odds at which a wave needs no test, as in a log that never aimed at it
 _AIMED = 4.0  # a wave's field under a pattern that tests it, in units of what a random pattern gives it
 _ECHO_SHARE = 0.15  # of a wave's power, that echoes and diffuse scattering are at first taken to add
@@ -74,27 +78,32 @@ def find_candidates(scan: BeamScan, readings: Readings) -> list[LosCandidate]:
     trials.start(*scan.likeliest(_STARTS if len(amplitudes) <= 64 else _STARTS // 4))
     for count in _SURVIVORS:
         trials.improve(count)
-    constant = trials.whiten.sum(axis=1)
-    flat = trials.whiten @ amplitudes
-    flat -= constant * (constant @ flat) / (constant @ constant)
-    hidden = 0.06 * readings.cutoff**2 * readings.censored.sum() + 1e-12  # scatter that the cut-off removed
-    freedom = max(len(amplitudes) - 3, 1)
-    log_odds = (
-        freedom / 2 * np.log((flat @ flat + hidden) / (trials.squares + hidden)) + trials.log_prior - _OCCAM
-    )
-    aimed = np.abs(trials.waves() @ trials.reflections.T).max(axis=1) > min(
+    log_odds = trials.log_odds - _OCCAM
+    aimed = np.abs((waves := trials.waves()) @ trials.reflections.T).max(axis=1) > min(
         _AIMED, 0.4 * len(aperture.window) ** 0.5
     )
-    found: list[LosCandidate] = []
-    for index in np.argsort(-log_odds, kind="stable"):
-        coefficients, (x, y, strength) = trials.coefficients[index], trials.levels[index]
-        if all(np.abs(coefficients - other.coefficients)[:2].max() > 1 for other in found):
-            misfit, odds = float(trials.squares[index] + hidden) / freedom, float(log_odds[index])
-            tested = bool(aimed[index] or odds > _BEYOND_DOUBT)
-            found.append(
-                LosCandidate(aperture, coefficients, complex(x, y), strength / size, misfit, odds, tested)
-            )
-    return found
+    waves /= np.linalg.norm(waves, axis=1, keepdims=True)
+    overlap = np.abs(waves @ waves.conj().T) ** 2
+    kept: list[int] = []
+    for index in range(len(waves)):
+        if (overlap[index, kept] < _DISTINCT).all():
+            kept.append(index)
+    misfits = trials.misfits()
+    return [
+        LosCandidate(
+            aperture,
+            trials.coefficients[index],
+            complex(*trials.levels[index, :2]),
+            trials.levels[index, 2] / size,
+            float(misfits[index]),
+            float(log_odds[index]),
+            bool(aimed[index] or log_odds[index] > _BEYOND_DOUBT),
+        )
+        for index in kept
+    ]
+
+
+_DISTINCT = 0.5
 
 
 class _Trials:
@@ -103,25 +112,26 @@ class _Trials:
     def __init__(self, aperture: Aperture, reflections: Complexes, readings: Readings) -> None:
         self.reflections, self._readings = reflections, readings
         self._amplitudes = np.abs(readings.values)
-        shapes = aperture.shapes[aperture.window]
-        self._phases, self._tapers = shapes.imag.T.astype(np.float32), shapes.real.T.astype(np.float32)
-        turned = 1j * self._phases[:_REFINED, None, :] * reflections
-        self._with_derivatives = np.concatenate([reflections[None], turned]).reshape(-1, len(shapes)).T
-        self._deviation = np.concatenate([[1, 1, 1], 1.25 * np.array(aperture.window_shape), np.full(3, 1.0)])
+        self._aperture = aperture
+        turned = 1j * aperture.phases[aperture.window, :_REFINED].T.astype(np.float32)[:, None] * reflections
+        self._with_derivatives = np.concatenate([reflections[None], turned]).reshape(-1, len(turned[0, 0])).T
+        self._deviation = np.array([0.6, 0.6, 0.6, _SL, _SL, _CU, _CU, _CU])
         # Similar patterns read alike in any room, but for the noise. This undoes that correlation.
         likeness, white = reflections @ reflections.conj().T, 0.2 + 0.7 * readings.noise_chance
         covariance = (1 - white) * (0.62 * np.abs(likeness) ** 2 + 0.38 * likeness.real)
         identity = np.eye(len(likeness))
         factor = np.linalg.cholesky(covariance + white * identity)
         self.whiten = solve_triangular(factor, identity, lower=True, check_finite=False)
+        self._roots, constant = self._amplitudes**_P / _P, self.whiten.sum(axis=1)
+        flat = self.whiten @ self._roots
+        flat -= constant * (constant @ flat) / (constant @ constant)
+        hidden = 0.06 * readings.cutoff**2 * readings.censored.sum()  # scatter that the cut-off removed
+        self._padding = hidden + _PAD * surface_power(self._amplitudes[:16])
+        self._flat_squares = flat @ flat + self._padding
 
     def waves(self) -> Complexes:
         """Return the (K, window) waves."""
-        coefficients = self.coefficients.astype(np.float32)
-        angles, sizes = coefficients @ self._phases, np.exp(coefficients @ self._tapers)
-        waves = np.empty(angles.shape, np.complex64)
-        waves.real, waves.imag = sizes * np.cos(angles), sizes * np.sin(angles)
-        return waves
+        return self._aperture.waves(self.coefficients, window=True)
 
     def start(self, coefficients: Reals, log_prior: Reals) -> None:
         """Begin each wave twice: stronger than the direct path, and weaker."""
@@ -137,31 +147,44 @@ class _Trials:
         large = np.sqrt(total / 2 + np.sqrt(total**2 / 4 - size**2))
         offset = np.concatenate([large, size / large]) * np.tile(np.exp(1j * np.angle(product)), 2)
         self.levels = np.column_stack([offset.real, offset.imag, np.concatenate([size / large, large])])
-        self.coefficients, self.log_prior = np.tile(coefficients, (2, 1)), np.tile(_PRIOR * log_prior, 2)
+        self.coefficients, self.log_prior = np.tile(coefficients, (2, 1)), np.tile(log_prior, 2)
+        self._moved = np.zeros((len(offset), len(self._deviation)))  # from the prior's mean
+        self._moved[:, :3] = self.levels
 
     def improve(self, count: int) -> None:
-        """Take one Gauss-Newton step with every wave, and keep the best `count`."""
+        """Take one Gauss-Newton step with every wave, and keep the likeliest `count`, in order."""
         readings, rows = self._readings, len(self._amplitudes)
         sums = (self.waves() @ self._with_derivatives).reshape(-1, 1 + _REFINED, rows)
-        strength = self.levels[:, 2, None]
+        strength, sizes = self.levels[:, 2, None], self._expected(sums[:, 0])
         fields = (self.levels[:, 0] + 1j * self.levels[:, 1])[:, None] + strength * sums[:, 0]
-        # Echoes and noise fill a wave's nulls.
-        sizes = np.sqrt(np.abs(fields) ** 2 + 0.08 * strength**2 + readings.noise_floor + 1e-12)
-        turn = (fields.conj() / sizes * (sizes > readings.cutoff))[:, None]
+        turn = (fields.conj() * sizes ** (_P - 2) * (sizes > readings.cutoff + 1e-6))[:, None]
         jacobian = np.concatenate([turn.real, -turn.imag, (turn * sums).real], axis=1)
         jacobian[:, 3:] *= strength[:, None]
         jacobian = (jacobian.reshape(-1, rows) @ self.whiten.T).reshape(jacobian.shape)
-        errors = (self._amplitudes - np.maximum(sizes, readings.cutoff)) @ self.whiten.T
-        squares = np.sum(errors**2, axis=1)
-        precision = (squares / rows + 1e-9)[:, None] / self._deviation**2
+        errors = (self._roots - sizes**_P / _P) @ self.whiten.T
+        squares = np.sum(errors**2, axis=1) + self._padding
+        variance = squares / max(rows - 4, 1)
+        precision = variance[:, None] / self._deviation**2
         normal = jacobian @ jacobian.transpose(0, 2, 1) + precision[:, None] * np.eye(len(self._deviation))
-        gradient = np.einsum("kpm,km->kp", jacobian, errors)
+        gradient = np.einsum("kpm,km->kp", jacobian, errors) - precision * self._moved
         change = np.linalg.solve(normal, gradient[..., None])[..., 0]
-        squares -= 0.7 * np.sum(change * gradient, axis=1)  # a step gains somewhat less than it promises
+        # The Laplace approximation of each wave's evidence. A step gains somewhat less than it promises.
+        occam = np.linalg.slogdet(normal)[1] - np.log(precision).sum(axis=1)
+        occam += np.sum((self._moved / self._deviation) ** 2, axis=1)
+        squares = np.maximum(squares - 0.5 * np.sum(change * gradient, axis=1), 0.3 * squares)
+        log_odds = (rows - 1) / 2 * np.log(self._flat_squares / squares) - occam / 2 + self.log_prior
         self.coefficients[:, :_REFINED] += change[:, 3:]
-        best = np.argsort(rows / 2 * np.log(squares + 1e-12) - self.log_prior, kind="stable")[:count]
+        best = np.argsort(-log_odds, kind="stable")[:count]
         self.levels, self.coefficients = (self.levels + change[:, :3])[best], self.coefficients[best]
-        self.squares, self.log_prior = squares[best], self.log_prior[best]
+        self._moved, self.log_odds, self.log_prior = (self._moved + change)[best], log_odds[best], self.log_prior[best]
 
+    def misfits(self) -> Reals:
+        """Return the (K,) variance of the amplitudes that each wave leaves."""
+        errors = (self._amplitudes - self._expected(self.waves() @ self.reflections.T)) @ self.whiten.T
+        return (np.sum(errors**2, axis=1) + self._padding) / max(len(self._amplitudes) - 3, 1)
 
-_PRIOR = 0.7
+    def _expected(self, sums: Complexes) -> Reals:
+        """Return the (K, M) amplitudes, from each wave's sums. Echoes and noise fill a wave's nulls."""
+        x, y, strength = self.levels.T[..., None]
+        power = (x + strength * sums.real) ** 2 + (y + strength * sums.imag) ** 2 + 0.08 * strength**2
+        return np.sqrt(np.maximum(power + self._readings.noise_floor, self._readings.cutoff**2) + 1e-12)
