@@ -83,7 +83,7 @@ def start_from_strongest(elements: Elements, readings: Readings, rng: np.random.
     pattern = elements.table(elements.declared).take(elements.places(readings.states[strongest]))
     pattern *= elements.weight > 0
     moving = max(np.abs(pattern) ** 2 @ elements.weight**2, 1)
-    offset = np.sqrt(max(1 - power, 0.1))
+    offset = np.sqrt(max(1 - power - power**2, 0.1))  # too large a one would give all readings its phase
     gains = pattern.conj() * np.clip(abs(readings.values[strongest]) - offset, 0, 2) / moving
     # With two states the reflections are real. So is this start, and no step would ever leave that saddle.
     gains += (

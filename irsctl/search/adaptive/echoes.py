@@ -58,6 +58,7 @@ _G=0.5
 _POW=0.5
 _PHASE = 1.5
 _REL=0.7
+_MINREL=0
 _OTHER=3
 
 
@@ -87,7 +88,8 @@ def find_echoes(fit: Fit, aperture: Aperture) -> Echoes | None:
     amplitudes = np.linalg.solve(precision, match[..., None])[..., 0]
     log_odds = (np.sum(match * amplitudes, axis=1) - np.linalg.slogdet(precision)[1]) / 2
     log_odds -= np.log(aperture.panel.size * np.where((which == 0) & (main is not None), 1, len(fronts) + 3))
-    width = min(_PROBE, _REL * np.sqrt(np.mean(np.abs(parameters.gains[span]) ** 2)) / size)
+    rms = np.sqrt(np.mean(np.abs(parameters.gains[span]) ** 2))
+    width = np.clip(_PROBE, _MINREL * rms / size, _REL * rms / size)
     return Echoes(aperture, main, trials, waves, amplitudes @ [1, 1j] / np.sqrt(2), log_odds, width)
 
 
