@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from irsctl_calibration.fit.gaussian import Gaussian
-from irsctl_calibration.fit.likelihood import expected_amplitude, robust_weights
+from irsctl_calibration.fit.likelihood import compressed, expected_amplitude, robust_weights
 from irsctl_calibration.fit.parameters import Elements, Parameters
 from irsctl_calibration.fit.readings import Readings, surface_power
 from irsctl_calibration.fit.state import FitState, Linearised, Variances
@@ -25,6 +25,10 @@ _CELL_VARIANCES = (0.015, 0.25)  # from a cell that is nearly as declared to sta
 _OUTLIER_PRICE = 2.0  # nepers of evidence per neper of lost weight, so that no fit wins by discarding rows
 _NORMAL_SQUARE_80 = 1.64  # 80% of a unit normal's squares lie below it
 _STEP_LENGTHS = (1, 0.4, 0.15, 0.04)
+# Tests for a compressing receiver. Looser ones notice it sooner, but also find it in linear receivers.
+_COMPRESSION_SIGMAS = (1.8, 4.0)  # to try it, and to keep it
+_COMPRESSION_LOG_ODDS = 5.0
+_LEAST_COMPRESSION = 0.4  # of its prior deviation: 1 dB off the strongest reading
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,6 +110,32 @@ def refine(state: FitState, readings: Readings, rng: np.random.Generator, rounds
     return replace(fit, state=state)
 
 
+def suggests_compression(fit: Fit) -> bool:
+    """Return whether the residuals lean the way that a compressing receiver would bend them (a score test)."""
+    if fit.state.variances.compression or fit.linear.readings.coherent:
+        return False
+    column = fit.linear.by_compression
+    precision = column @ fit.gaussian.residuals(column) + 1 / _compression_variance(fit.linear.readings)
+    return bool(fit.residuals @ column > _COMPRESSION_SIGMAS[0] * precision**0.5)
+
+
+def with_compression(fit: Fit, rng: np.random.Generator) -> Fit:
+    """Return the fit refined with a compressing receiver if the readings bear that out, or else `fit`."""
+    readings = fit.linear.readings
+    variance = _compression_variance(readings)
+    state = replace(fit.state, variances=replace(fit.state.variances, compression=variance))
+    rival = refine(state, readings, rng, rounds=4, steps=2)
+    part, compression = rival.parameters.parts.compression, rival.parameters.compression
+    error = rival.deviation[part] * np.sqrt(1 - rival.gaussian.determined_share[part])
+    clear = compression > max(_COMPRESSION_SIGMAS[1] * error.item(), _LEAST_COMPRESSION * variance**0.5)
+    return rival if clear and rival.log_evidence > fit.log_evidence + _COMPRESSION_LOG_ODDS else fit
+
+
+def _compression_variance(readings: Readings) -> float:
+    """Return the prior variance of the compression: one deviation takes 3 dB off the strongest reading."""
+    return float(0.5 / (np.max(np.abs(readings.values)) ** 2 + 1e-30)) ** 2
+
+
 def extend(fit: Fit, readings: Readings, rng: np.random.Generator) -> FitState:
     """Return the state for `readings`, which go on from the fitted ones. The fit weights the new ones."""
     state, parameters, old = fit.state, fit.parameters, fit.state.count
@@ -113,7 +143,8 @@ def extend(fit: Fit, readings: Readings, rng: np.random.Generator) -> FitState:
     offset, gains = fit.deviations(rng, _DRAWS)
     field_errors = (offset + reflections @ gains.T) * np.exp(-1j * np.angle(field))[:, None]
     quadrature, power = np.mean(field_errors.imag**2, axis=1), np.abs(field) ** 2
-    expected = np.maximum(expected_amplitude(power + quadrature, parameters.floor), readings.cutoff)
+    expected = compressed(expected_amplitude(power + quadrature, parameters.floor), parameters.compression)
+    expected = np.maximum(expected, readings.cutoff)
     noise = state.variances.noise + state.variances.jitter * power
     model_variance = 2 * np.mean(np.abs(field_errors) ** 2, axis=1)
     weights = robust_weights(np.abs(readings.values[old:]) - expected, noise, model_variance)
@@ -163,26 +194,26 @@ def _variances(fit: Fit) -> Variances:
 
     elements, parts, readings = parameters.elements, parameters.parts, linear.readings
     diffuse = old.diffuse * [ratio_in(slice(2 * span.start, 2 * span.stop)) for span in elements.spans]
-    shares = np.array([np.full_like(linear.power, old.noise), old.jitter * linear.power]) / linear.variance
+    shares = np.array([old.noise * linear.noise_gain, old.jitter * linear.power]) / linear.variance
     shares *= linear.uncensored
     noise, jitter = map(ratio, shares @ fit.residuals**2, shares @ fit.gaussian.residual_share, (0.3, 0.3))
     return Variances(
-        diffuse=_at_least(
-            np.maximum(diffuse, 1e-9 / elements.size), parameters, readings.least_surface_power
-        ),
+        diffuse=_within_bounds(np.maximum(diffuse, 1e-9 / elements.size), parameters, readings),
         noise=max(min(old.noise * noise, readings.most_noise), LEAST_NOISE),
         jitter=float(np.clip(old.jitter * jitter, 1e-9, readings.most_jitter)),
         drift=float(np.clip(old.drift * ratio_in(parts.drift, 2), *_DRIFT_VARIANCES)),
         cell_error=float(np.clip(old.cell_error * ratio_in(parts.cell_error, 2), *_CELL_VARIANCES)),
+        compression=old.compression,
     )
 
 
-def _at_least(diffuse: Reals, parameters: Parameters, surface_power: float) -> Reals:
-    """Raise the (panels,) diffuse variances until, with the waves and their echoes, they give that power."""
+def _within_bounds(diffuse: Reals, parameters: Parameters, readings: Readings) -> Reals:
+    """Scale the (panels,) diffuse variances to the power that the readings allow beside the waves."""
     elements = parameters.elements
     moving = elements.weight**2 * (1 if elements.parked is None else ~elements.parked)
-    missing = surface_power - 1.5 * moving @ np.abs(parameters.wave_gains) ** 2
-    return diffuse * max(missing / (moving @ diffuse[elements.panel] + 1e-30), 1)
+    power = moving @ diffuse[elements.panel] + 1e-30
+    missing = readings.least_surface_power - 1.5 * moving @ np.abs(parameters.wave_gains) ** 2  # with echoes
+    return diffuse * max(missing / power, min(readings.most_diffuse_power / power, 1))
 
 
 def _quadrature_variance(fit: Fit, rng: np.random.Generator) -> Reals:

@@ -3,6 +3,7 @@
 An amplitude is normal around `sqrt(|field|^2 + floor)`. With the floor and the variance both fitted, that
 follows the Rice distribution of one noisy sample, and also a receiver that averages its noise to a steady
 floor. A reading at the receiver's cut-off only says "no more than this" (censoring: the Tobit model).
+A receiver may also compress strong signals.
 Beyond a few standard deviations the tails are Student's, so that an outlier has little weight.
 """
 
@@ -20,6 +21,11 @@ _TINY = 1e-30
 def expected_amplitude(field_power: Reals, floor: float) -> Reals:
     """Return the mean amplitude that a receiver with an additive noise `floor` reads."""
     return np.sqrt(field_power + floor + _TINY)
+
+
+def compressed(amplitudes: Reals, compression: float) -> Reals:
+    """Return what a receiver reads that saturates at a power of 1 / `compression` (Rapp's model)."""
+    return amplitudes / np.sqrt(1 + compression * amplitudes**2)
 
 
 def standard_errors(readings: Readings, expected: np.ndarray, weight: Reals) -> tuple[Reals, Reals]:

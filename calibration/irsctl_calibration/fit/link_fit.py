@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from irsctl_calibration.fit.descent import Descent, Lifted
-from irsctl_calibration.fit.inference import refine
+from irsctl_calibration.fit.inference import refine, suggests_compression, with_compression
 from irsctl_calibration.fit.parameters import Elements, Parameters
 from irsctl_calibration.fit.readings import Readings, typical_amplitude
 from irsctl_calibration.fit.state import FitState, Variances
@@ -36,13 +36,14 @@ def fit_link(
 ) -> LinkModel:
     """Return the model of (M,) amplitudes, or complex fields, that were read for (M, N) patterns.
 
-    `cells` are first guesses, one per surface. The receiver's noise floor and cut-off are fitted too.
+    `cells` are first guesses, one per surface. The receiver's noise floor, cut-off and compression are fitted too.
     """
     unit, elements = typical_amplitude(values), Elements(cells, sizes, np.ones(sum(sizes)))
     readings = Readings(states, values / unit, np.zeros(len(values)))
     state, spread = find_mode(elements, readings, rng, most_starts)
     if len(values) * len(state.parameters.values) ** 2 <= _MOST_REFINED:
-        return refine(state, readings, rng, rounds=3).link(unit, rng)
+        fit = refine(state, readings, rng, rounds=3)
+        return (with_compression(fit, rng) if suggests_compression(fit) else fit).link(unit, rng)
     noise = state.variances.noise * (1 + readings.coherent) + state.parameters.floor * (not readings.coherent)
     return state.parameters.link(unit, spread, noise, readings.cutoff)
 

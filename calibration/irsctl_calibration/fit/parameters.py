@@ -108,6 +108,7 @@ class Parts(NamedTuple):
     diffuse: slice
     offset: slice
     floor: slice
+    compression: slice
     drift: slice
     cell_error: slice
     waves: slice
@@ -123,7 +124,7 @@ class Parameters:
 
     @classmethod
     def start(cls, elements: Elements, offset: complex, diffuse: Complexes | float = 0.0) -> "Parameters":
-        """Return parameters with no wave, floor, drift or cell error."""
+        """Return parameters with no wave, floor, compression, drift or cell error."""
         parameters = cls(elements, np.zeros(_parts(elements, ()).waves.stop))
         return parameters.changed(offset=offset, diffuse=np.broadcast_to(diffuse, elements.size))
 
@@ -155,6 +156,11 @@ class Parameters:
     def floor(self) -> float:
         """Power that the receiver adds to every reading."""
         return max(float(self.values[self.parts.floor.start]), 0.0)
+
+    @property
+    def compression(self) -> float:
+        """One over the power at which the receiver saturates; 0 for a linear receiver."""
+        return max(float(self.values[self.parts.compression.start]), 0.0)
 
     @property
     def drift(self) -> Reals:
@@ -232,12 +238,14 @@ class Parameters:
         direct = complex(at_zeros - gains @ np.array([cell[0] for cell in cells])[elements.panel])
         spread = unit * spread / sizes[elements.panel]
         noise_power, cutoff_power = unit**2 * noise_power, (unit * cutoff) ** 2
-        return LinkModel(direct, gains, cells, elements.sizes, spread, noise_power, cutoff_power=cutoff_power)
+        link = LinkModel(direct, gains, cells, elements.sizes, spread, noise_power, cutoff_power=cutoff_power)
+        return replace(link, compression=self.compression / unit**2)
 
 
 def _parts(elements: Elements, waves: tuple[Wave, ...]) -> Parts:
     in_waves = sum(len(wave.mean) for wave in waves)
-    return Parts(*spans_of([2 * elements.size, 2, 1, DRIFT_TERMS, 2 * len(elements.error_basis), in_waves]))
+    sizes = [2 * elements.size, 2, 1, 1, DRIFT_TERMS, 2 * len(elements.error_basis), in_waves]
+    return Parts(*spans_of(sizes))
 
 
 def _deviation(cell: Complexes) -> float:

@@ -15,6 +15,7 @@ _UNMEASURED_NOISE = 0.015  # before any pattern is repeated
 _MODEL_ERROR = 0.005  # on top of the repeats' scatter
 _MOST_JITTER = 1e-3  # relative variance of an amplitude: about 0.3 dB
 _CORRELATIONS = np.array([0.03, 0.25, 0.55, 0.85, 0.97, 0.997])  # at about -8, 0, 5, 10, 18 and 28 dB SNR
+_MOST_DIFFUSE=1.0
 _CUTOFF_WIDTH = 0.03  # of the amplitude: readings within 0.25 dB of the lowest may lie on a cut-off
 _FEWEST_AT_CUTOFF = 3
 _CUTOFF_CROWDING = 4  # how much denser than just above it the readings must lie on a cut-off
@@ -31,6 +32,7 @@ class Readings:
     most_noise: float = np.inf
     most_jitter: float = 0.1
     least_surface_power: float = 0.0  # that the elements add to a random pattern
+    most_diffuse_power: float = np.inf  # or else diffuse gains could explain a beam, and hide its wave
 
     @property
     def coherent(self) -> bool:
@@ -145,4 +147,5 @@ def bounded(readings: Readings, random: int) -> Readings:
         if random
         else 0.0
     )
-    return replace(readings, most_noise=float(noise), most_jitter=_MOST_JITTER, least_surface_power=least)
+    most = _MOST_DIFFUSE * typical_amplitude(readings.values[:24]) ** 2 if count >= 16 else np.inf
+    return replace(readings, most_noise=float(noise), most_jitter=_MOST_JITTER, least_surface_power=least, most_diffuse_power=most)

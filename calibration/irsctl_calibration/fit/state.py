@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from irsctl_calibration.fit.likelihood import expected_amplitude, standard_errors
+from irsctl_calibration.fit.likelihood import compressed, expected_amplitude, standard_errors
 from irsctl_calibration.fit.parameters import DRIFT_TERMS, Parameters
 from irsctl_calibration.fit.readings import Readings
 from irsctl_units.arrays import Complexes, Reals
@@ -29,6 +29,7 @@ class Variances:
     jitter: float = 1e-4  # of an amplitude, relative to it
     drift: float = 1e-3  # of the log of the receiver's gain
     cell_error: float = 0.02
+    compression: float = 0.0  # stays 0 until the readings show any
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +59,9 @@ class FitState:
         diffuse = np.repeat(np.sqrt(variances.diffuse[elements.panel] / 2) * elements.weight, 2)
         # Single samples of noise give a floor of about their variance. Averaged noise may give any floor.
         floor = max(_FLOOR_DEVIATION, parameters.floor / 2)
-        deviations = [_OFFSET_DEVIATION, floor, np.sqrt(variances.drift), np.sqrt(variances.cell_error)]
-        rest = np.repeat(deviations, [2, 1, DRIFT_TERMS, 2 * len(elements.error_basis)])
+        compression = max(np.sqrt(variances.compression), parameters.compression, 1e-100)
+        deviations = [_OFFSET_DEVIATION, floor, compression, *np.sqrt([variances.drift, variances.cell_error])]
+        rest = np.repeat(deviations, [2, 1, 1, DRIFT_TERMS, 2 * len(elements.error_basis)])
         mean = np.zeros(len(diffuse) + len(rest))
         mean[parameters.parts.floor] = variances.noise
         return (
@@ -78,9 +80,11 @@ class Linearised:
         self.expected = self._expect(parameters, self.field)
         power = np.abs(self.field) ** 2
         quadrature = 0.0 if readings.coherent else state.quadrature_variance
-        self.power = self.per_row(power)
+        # Noise comes before any compression, and jitter after it.
+        passed = 1.0 if readings.coherent else 1 / (1 + parameters.compression * (power + quadrature))
+        self.power, self.noise_gain = self.per_row(power * passed), self.per_row(np.ones(len(power)) * passed**3)
         from_phase = self.per_row(quadrature**2 / (2 * power + _RAYLEIGH_RATIO * quadrature + 1e-30))
-        self.variance = state.variances.noise + state.variances.jitter * self.power + from_phase
+        self.variance = (state.variances.noise + from_phase) * self.noise_gain + state.variances.jitter * self.power
         self.weight = np.sqrt(self.per_row(state.robust_weights) / self.variance)
         self.errors, self._slope = standard_errors(readings, self.expected, self.weight)
         self.uncensored = self.per_row(~readings.censored)
@@ -101,7 +105,20 @@ class Linearised:
         """(rows,) a row's weighted value changes by Re(conj(direction) * change of field)."""
         if self.readings.coherent:
             return self._slope * np.outer(self._gain, [1, 1j]).ravel()
-        return self._slope * self._gain**2 * self.field / self.expected
+        return self._by_power * 2 * self.field
+
+    @cached_property
+    def by_compression(self) -> Reals:
+        """(rows,) derivative of the weighted rows by the compression. Complex readings are taken as linear."""
+        if self.readings.coherent:
+            return np.zeros(len(self.weight))
+        return -self._slope * self.expected**3 / (2 * self._gain**2)
+
+    @cached_property
+    def _by_power(self) -> Reals:
+        """(M,) derivative of the weighted amplitudes by the power that reaches the receiver."""
+        passed = 1 - self.state.parameters.compression * (self.expected / self._gain) ** 2
+        return self._slope * (self._gain * passed) ** 2 / (2 * self.expected)
 
     @cached_property
     def by_cell_error(self) -> list[Complexes]:
@@ -121,8 +138,8 @@ class Linearised:
         np.conjugate(self.per_row(self.reflections), out=by_gain)
         by_gain *= direction[:, None]
         design[:, parts.offset] = direction[:, None].view(float)
-        by_floor = 0 if self.readings.coherent else self._slope * self._gain**2 / (2 * self.expected)
-        design[:, parts.floor.start] = by_floor
+        design[:, parts.floor.start] = 0 if self.readings.coherent else self._by_power
+        design[:, parts.compression.start] = self.by_compression
         scaled = self._slope * self.expected.view(float)
         design[:, parts.drift] = scaled[:, None] * self.per_row(self.readings.drift_shapes)
         for index, change in enumerate(self.by_cell_error):
@@ -139,4 +156,5 @@ class Linearised:
         if self.readings.coherent:
             return self._receiver_gain(parameters) * field
         power = np.abs(field) ** 2 + self.state.quadrature_variance
-        return self._receiver_gain(parameters) * expected_amplitude(power, parameters.floor)
+        amplitudes = compressed(expected_amplitude(power, parameters.floor), parameters.compression)
+        return self._receiver_gain(parameters) * amplitudes

@@ -34,6 +34,7 @@ class LinkModel:
     noise_power: float
     cutoff_power: float = 0.0  # the receiver reports nothing lower
     multiport: Multiport | None = None
+    compression: float = 0.0  # one over the power at which the receiver saturates
 
     @cached_property
     def terms(self) -> Complexes:
@@ -48,7 +49,8 @@ class LinkModel:
 
     def power_db(self, states: States) -> Reals:
         """(...,) expected reading for (..., N) patterns."""
-        return power_to_db(np.maximum(np.abs(self.field(states)) ** 2 + self.noise_power, self.cutoff_power))
+        power = np.abs(self.field(states)) ** 2 + self.noise_power
+        return power_to_db(np.maximum(power / (1 + self.compression * power), self.cutoff_power))
 
     def shifted(self, change: complex) -> "LinkModel":
         """The model with `change` added to the field of every pattern."""
@@ -77,7 +79,7 @@ class LinkModel:
         return float(self.state_variance @ self.spread**2)
 
     def to_json(self) -> dict[str, Any]:
-        return {
+        saved = {
             "direct": pairs(self.direct),
             "gains": pairs(self.gains),
             "cells": [pairs(cell) for cell in self.cells],
@@ -86,6 +88,7 @@ class LinkModel:
             "noise_power": self.noise_power,
             "cutoff_power": self.cutoff_power,
         } | ({"multiport": self.multiport.to_json()} if self.multiport else {})
+        return saved | ({"compression": self.compression} if self.compression else {})
 
     @classmethod
     def from_json(cls, saved: dict[str, Any]) -> "LinkModel":
@@ -98,4 +101,5 @@ class LinkModel:
             noise_power=float(saved["noise_power"]),
             cutoff_power=float(saved.get("cutoff_power", 0.0)),
             multiport=Multiport.from_json(saved["multiport"]) if "multiport" in saved else None,
+            compression=float(saved.get("compression", 0.0)),
         )

@@ -92,15 +92,9 @@ class Aperture:
         """(K, C) coefficients that cover near and far antennas, and their (K,) prior probabilities."""
         return _wavefronts(self.shape, tuple(self.panel.pitch), len(self.panel.cell) > 2)
 
-    @cached_property
-    def slope_prior(self) -> Reals:
-        """(slopes,) prior probability of each slope of the window's spectrum: antennas tend to face a panel."""
-        along = []
-        for count, pitch in zip(oversampled(self.window_shape), self.panel.pitch[::-1], strict=True):
-            sines = (fft.fftfreq(count) + np.arange(-4, 5)[:, None]) / pitch  # with their grating lobes
-            along.append(np.exp(-0.5 * (sines / _SINE_DEVIATION) ** 2).sum(axis=0))
-        prior = np.outer(*along).ravel()
-        return 0.7 * prior / prior.sum() + 0.3 / prior.size
+    def slope_prior(self, shape: tuple[int, int]) -> Reals:
+        """Return the (slopes,) prior probability of each of `slopes(shape)`: antennas tend to face a panel."""
+        return _slope_prior(shape, tuple(self.panel.pitch))
 
     def spectrum(self, weights: Complexes, shape: tuple[int, int]) -> Complexes:
         """Return (..., slopes) sums of (..., elements) weights on a grid, under each of `slopes(shape)`."""
@@ -201,6 +195,16 @@ def apertures_of(panels: tuple[Panel, ...]) -> list[Aperture]:
 def oversampled(shape: tuple[int, int]) -> tuple[int, int]:
     """Return the shape of a spectrum: two slopes per beamwidth."""
     return (2 * shape[0] if shape[0] > 1 else 1), (2 * shape[1] if shape[1] > 1 else 1)
+
+
+@lru_cache(maxsize=16)
+def _slope_prior(shape: tuple[int, int], pitch: tuple[float, float]) -> Reals:
+    along = []
+    for count, step in zip(oversampled(shape), pitch[::-1], strict=True):
+        sines = (fft.fftfreq(count) + np.arange(-4, 5)[:, None]) / step  # with their grating lobes
+        along.append(np.exp(-0.5 * (sines / _SINE_DEVIATION) ** 2).sum(axis=0))
+    prior = np.outer(*along).ravel()
+    return 0.7 * prior / prior.sum() + 0.3 / prior.size
 
 
 @lru_cache(maxsize=16)

@@ -28,7 +28,7 @@ _DIRECT_RIDGE = 1.5  # prior precision of a direct path's term; less costs evide
 _BEAM_SNR = 4.0  # wanted of each beam in a probe: lower tests more beams at once, but less surely
 _PROBED_MASS = 0.2
 _MOST_BEAMS = 8  # in one probe; with more it is no better than a random pattern
-_AIMED = 0.3  # share of a beam's full gain at which a pattern counts as a test of the wave
+_AIMED = 0.6  # share of a beam's full gain at which a pattern counts as a test of the wave
 _POWER = 0.5
 _OV=1
 _TILT=1.0
@@ -67,7 +67,7 @@ class BeamScan:
         self.level_chances = np.full(len(LEVELS) + 1, 1 / (len(LEVELS) + 1))
         self._share = 1.0  # of the power, that patterns or noise make vary
         self.restart()
-        self._prior = np.outer(prior, aperture.slope_prior).astype(np.float32)
+        self._prior = np.outer(prior, aperture.slope_prior(aperture.window_shape)).astype(np.float32)
         self._set_posterior(self._prior)
 
     def reflections(self, readings: Readings) -> Complexes:

@@ -14,7 +14,9 @@ _MARGIN = 1.0  # log odds beyond chance; less takes in false waves, more takes t
 _MOST_WAVES = 6
 _SHORTLIST = 40  # waves whose odds are worked out in full
 _SHARE = 0.4  # of the diffuse power, that one wave is expected to take
-_FRONTS = 12  # the likeliest wavefronts, tried on a panel that has no wave yet
+_CELLS=4
+_PRIORW=0.7
+_FRONTS = 30  # the likeliest wavefronts, tried on a panel that has no wave yet
 _PROBE = 1.0
 
 
@@ -58,7 +60,6 @@ _G=0.5
 _POW=0.5
 _PHASE = 1.5
 _REL=0.7
-_MINREL=0
 _OTHER=3
 
 
@@ -70,11 +71,13 @@ def find_echoes(fit: Fit, aperture: Aperture) -> Echoes | None:
         return None
     main = max(present, key=lambda values: np.hypot(*values[:2]), default=None)
     fronts, prior = aperture.wavefronts
-    fronts = fronts[np.argsort(-prior)[:_FRONTS]]
+    likeliest = np.argsort(-prior, kind="stable")[: _FRONTS if main is None else _OTHER]
+    fronts, prior = fronts[likeliest], prior[likeliest]
     if main is not None:
-        fronts = np.vstack([main[2:], fronts[:_OTHER]])
+        fronts, prior = np.vstack([main[2:], fronts]), np.append(1, 0.5 * prior)
     fronts[:, :2] = 0
-    trials, which = _shortlist(fit, aperture, fronts, main is not None)
+    log_prior = np.log(np.outer(prior, aperture.slope_prior(aperture.shape)) * _CELLS)
+    trials, log_prior = _shortlist(fit, aperture, fronts, log_prior)
     waves = aperture.waves(trials)
     size = np.sqrt(_SHARE * fit.state.variances.diffuse[parameters.elements.panel[span.start]])
     waves *= size / np.sqrt(np.mean(np.abs(waves) ** 2, axis=1, keepdims=True))
@@ -87,9 +90,8 @@ def find_echoes(fit: Fit, aperture: Aperture) -> Echoes | None:
     match = (fit.residuals @ columns).reshape(-1, 2)
     amplitudes = np.linalg.solve(precision, match[..., None])[..., 0]
     log_odds = (np.sum(match * amplitudes, axis=1) - np.linalg.slogdet(precision)[1]) / 2
-    log_odds -= np.log(aperture.panel.size * np.where((which == 0) & (main is not None), 1, len(fronts) + 3))
-    rms = np.sqrt(np.mean(np.abs(parameters.gains[span]) ** 2))
-    width = np.clip(_PROBE, _MINREL * rms / size, _REL * rms / size)
+    log_odds += log_prior
+    width = min(_PROBE, _REL * np.sqrt(np.mean(np.abs(parameters.gains[span]) ** 2)) / size)
     return Echoes(aperture, main, trials, waves, amplitudes @ [1, 1j] / np.sqrt(2), log_odds, width)
 
 
@@ -99,7 +101,7 @@ def with_another_wave(fit: Fit, aperture: Aperture) -> FitState | None:
     return None if echoes is None else echoes.added_to(fit)
 
 
-def _shortlist(fit: Fit, aperture: Aperture, fronts: Reals, favoured: bool) -> tuple[Reals, Reals]:
+def _shortlist(fit: Fit, aperture: Aperture, fronts: Reals, log_prior: Reals) -> tuple[Reals, Reals]:
     """Return the (K, C) coefficients of the waves that correlate best with the residuals."""
     linear = fit.linear
     weights = (fit.residuals * linear.direction.conj()).reshape(len(linear.reflections), -1).sum(axis=1)
@@ -108,9 +110,9 @@ def _shortlist(fit: Fit, aperture: Aperture, fronts: Reals, favoured: bool) -> t
     )
     sums = np.abs(aperture.spectrum(back * aperture.waves(fronts), aperture.shape))
     sums = sums**2 / (np.mean(sums**2, axis=1, keepdims=True) + 1e-300)
-    sums[0] += 1.5 * favoured
+    sums += _PRIORW * log_prior
     best = sums.max(axis=0)
     peaks = best == maximum_filter(best.reshape(oversampled(aperture.shape)), 3, mode="wrap").ravel()
-    slope = np.argsort(-best * peaks, kind="stable")[: min(_SHORTLIST, peaks.sum())]
+    slope = np.argsort(np.where(peaks, -best, np.inf), kind="stable")[: min(_SHORTLIST, peaks.sum())]
     which = sums.argmax(axis=0)[slope]
-    return aperture.slopes(aperture.shape)[slope] + fronts[which], which
+    return aperture.slopes(aperture.shape)[slope] + fronts[which], log_prior[which, slope]

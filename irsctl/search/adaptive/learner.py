@@ -14,7 +14,7 @@ from irsctl.search.adaptive.echoes import Echoes, find_echoes
 from irsctl.search.adaptive.line_of_sight import LosCandidate, find_candidates
 from irsctl.search.protocol import Observation
 from irsctl.solvers.discrete import best_pattern
-from irsctl_calibration.fit.inference import Fit, extend, refine, start_from_strongest
+from irsctl_calibration.fit.inference import Fit, extend, refine, start_from_strongest, suggests_compression, with_compression
 from irsctl_calibration.fit.link_fit import find_mode
 from irsctl_calibration.fit.parameters import Elements, Parameters
 from irsctl_calibration.fit.readings import Readings, bounded, surface_power, typical_amplitude
@@ -25,7 +25,8 @@ from irsctl_units.decibels import amplitude_to_db, db_to_amplitude
 
 FIRST_FIT = 10  # readings; fewer say nothing of a wave, whose fit has eight parameters
 # How long a scan chooses the patterns. Longer finds more odd waves, but delays the fit in rich scattering.
-_QUIET_SCAN = 52  # readings, where random patterns stand clear of the noise
+_PROMISING=0.15
+_QUIET_SCAN = 26  # readings, where random patterns stand clear of the noise
 _NOISY_SCAN = 4  # readings per element of the window, where they do not
 _LAST_SCAN = 200  # readings up to which the scan still listens beside a fit that has no wave
 _SCAN_GROWTH = 1.3  # of the readings, from one such look to the next
@@ -44,6 +45,7 @@ _WAVE_WIDTH = 0.7
 _DRAWS_AT_ONCE = 24
 _PHASES = np.exp(2j * np.pi * np.arange(32) / 32)
 _CLEAN=0.85
+_RETRY_GROWTH=1.15
 
 
 class Learner:
@@ -61,7 +63,7 @@ class Learner:
         self._candidates: list[LosCandidate] = []
         self._echoes: list[Echoes] = []
         self._draws: list[tuple[complex, Complexes]] = []  # of the present fit, not yet used
-        self._next_scan = 0.0
+        self._next_scan = self._next_compression = 0.0
         self._next_refit = _FIRST_REFIT * elements.size
         self._from_wave = False  # the fit began as a candidate
         self._trial_rounds = 0
@@ -82,6 +84,9 @@ class Learner:
         elif len(seen) >= self._next_refit and self._may_be_stuck(readings):
             self._next_refit = _REFIT_GROWTH * len(seen)
             self._challenge(find_mode(self.elements, readings, self.rng, 1)[0], readings)
+        if len(seen) >= self._next_compression and suggests_compression(self.fit):
+            self._next_compression = _RETRY_GROWTH * len(seen)
+            self.fit = with_compression(self.fit, self.rng)
         self._add_waves(self.fit, readings)
 
     def state_scores(self, *, any_phase: bool = False) -> Reals:
@@ -227,16 +232,7 @@ class Learner:
             return False  # the fit is linear, and finds waves by itself
         if any(scan.certainty > _CERTAIN and scan.tested for scan in self.scans) and _STOP_CERTAIN:
             return False
-        return any(
-            scan.no_wave < _GIVE_UP
-            and count
-            < (
-                _NOISY_SCAN * len(scan.aperture.window)
-                if noisy
-                else min(_QUIET_SCAN, len(scan.aperture.window) / 4)
-            )
-            for scan in self.scans
-        )
+        return any(scan.no_wave < _GIVE_UP and count < _scan_length(scan, noisy) for scan in self.scans)
 
     def _candidate_chances(self) -> Reals:
         """Return the probabilities of the candidates; what is missing from 1 is that of none."""
@@ -303,6 +299,14 @@ _ECHO_FROM = 0.1
 _FIRST_CAND = 10
 _STOP_CERTAIN = 1
 _GIVE_UP = 0.85
+
+
+def _scan_length(scan: BeamScan, noisy: bool) -> float:
+    """Return the number of readings up to which a scan chooses the patterns."""
+    size = len(scan.aperture.window)
+    if noisy:
+        return _NOISY_SCAN * size
+    return min(_QUIET_SCAN * (2 if scan.no_wave < _PROMISING else 1), size / 4)
 
 
 def _strongest(offset: complex, terms: Complexes) -> complex:

@@ -24,7 +24,7 @@ _SL=0.6
 _CU=0.8
 _PAD=0.15
 _BEYOND_DOUBT = 25.0  # log odds at which a wave needs no test, as in a log that never aimed at it
-_AIMED = 4.0  # a wave's field under a pattern that tests it, in units of what a random pattern gives it
+_AIMED = 7.0  # a wave's field under a pattern that tests it, in units of what a random pattern gives it
 _ECHO_SHARE = 0.15  # of a wave's power, that echoes and diffuse scattering are at first taken to add
 _REFINED = 5  # coefficients: the slopes and curvatures
 
