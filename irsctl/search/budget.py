@@ -6,6 +6,7 @@ import numpy as np
 
 from irsctl.search.protocol import Observation, Probe, Purpose, Rig, Search
 from irsctl_units.arrays import Reals, States
+from irsctl_units.decibels import db_to_power
 
 
 class ReadingLog:
@@ -54,4 +55,4 @@ class ReadingLog:
 
 def powers(readings: list[Observation]) -> Reals:
     """(M, users) in linear units."""
-    return 10 ** (np.array([seen.power_db for seen in readings]) / 10)
+    return db_to_power(np.array([seen.power_db for seen in readings]))

@@ -14,6 +14,7 @@ from irsctl.channel.geometry import direction, element_positions, planar_respons
 from irsctl.search.protocol import Panel
 from irsctl.solvers.discrete import best_pattern
 from irsctl_units.arrays import Complexes, Reals, States
+from irsctl_units.decibels import amplitude_to_db
 
 MAX_BEAMS = 100_000
 MAX_CODEBOOK_STATES = 200_000_000
@@ -75,7 +76,7 @@ def steering_loss_db(panel: Panel, source: Place, target: Place, states: States)
     """How far `states` falls short, at `target`, of lossless elements with continuous phases."""
     gains = _gains(panel, source, target)
     share = abs(gains @ panel.cell[states.ravel()]) / np.abs(gains).sum()
-    return float(-20 * np.log10(max(share, np.finfo(float).eps)))
+    return float(-amplitude_to_db(max(share, np.finfo(float).eps)))
 
 
 def codebook(

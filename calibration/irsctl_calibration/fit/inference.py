@@ -198,7 +198,9 @@ def _variances(fit: Fit) -> Variances:
     shares *= linear.uncensored
     noise, jitter = map(ratio, shares @ fit.residuals**2, shares @ fit.gaussian.residual_share, (0.3, 0.3))
     return Variances(
-        diffuse=_within_bounds(np.maximum(diffuse, 1e-9 / elements.size), parameters, readings),
+        diffuse=_at_least(
+            np.maximum(diffuse, 1e-9 / elements.size), parameters, readings.least_surface_power
+        ),
         noise=max(min(old.noise * noise, readings.most_noise), LEAST_NOISE),
         jitter=float(np.clip(old.jitter * jitter, 1e-9, readings.most_jitter)),
         drift=float(np.clip(old.drift * ratio_in(parts.drift, 2), *_DRIFT_VARIANCES)),
@@ -207,13 +209,12 @@ def _variances(fit: Fit) -> Variances:
     )
 
 
-def _within_bounds(diffuse: Reals, parameters: Parameters, readings: Readings) -> Reals:
-    """Scale the (panels,) diffuse variances to the power that the readings allow beside the waves."""
+def _at_least(diffuse: Reals, parameters: Parameters, surface_power: float) -> Reals:
+    """Raise the (panels,) diffuse variances until, with the waves and their echoes, they give that power."""
     elements = parameters.elements
     moving = elements.weight**2 * (1 if elements.parked is None else ~elements.parked)
-    power = moving @ diffuse[elements.panel] + 1e-30
-    missing = readings.least_surface_power - 1.5 * moving @ np.abs(parameters.wave_gains) ** 2  # with echoes
-    return diffuse * max(missing / power, min(readings.most_diffuse_power / power, 1))
+    missing = surface_power - 1.5 * moving @ np.abs(parameters.wave_gains) ** 2
+    return diffuse * max(missing / (moving @ diffuse[elements.panel] + 1e-30), 1)
 
 
 def _quadrature_variance(fit: Fit, rng: np.random.Generator) -> Reals:
@@ -245,7 +246,8 @@ def _robust_weights(fit: Fit) -> Reals:
     linear, share = fit.linear, fit.gaussian.residual_share
     model_variance = (1 - share) / share / linear.weight**2
     # Only a few readings can be outliers. If many are far off, the variances are too small.
-    usual = np.quantile(fit.held_out_errors**2 / (linear.variance + model_variance), 0.8)
+    squares = np.sort(fit.held_out_errors**2 / (linear.variance + model_variance))
+    usual = squares[round(0.8 * (len(squares) - 1))]
     widening = max(usual / _NORMAL_SQUARE_80, 1)
     weights = robust_weights(fit.held_out_errors, widening * linear.variance, widening * model_variance)
     return weights.reshape(fit.state.count, -1).min(axis=1)

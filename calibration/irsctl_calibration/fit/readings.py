@@ -15,7 +15,6 @@ _UNMEASURED_NOISE = 0.015  # before any pattern is repeated
 _MODEL_ERROR = 0.005  # on top of the repeats' scatter
 _MOST_JITTER = 1e-3  # relative variance of an amplitude: about 0.3 dB
 _CORRELATIONS = np.array([0.03, 0.25, 0.55, 0.85, 0.97, 0.997])  # at about -8, 0, 5, 10, 18 and 28 dB SNR
-_MOST_DIFFUSE=1.0
 _CUTOFF_WIDTH = 0.03  # of the amplitude: readings within 0.25 dB of the lowest may lie on a cut-off
 _FEWEST_AT_CUTOFF = 3
 _CUTOFF_CROWDING = 4  # how much denser than just above it the readings must lie on a cut-off
@@ -32,7 +31,6 @@ class Readings:
     most_noise: float = np.inf
     most_jitter: float = 0.1
     least_surface_power: float = 0.0  # that the elements add to a random pattern
-    most_diffuse_power: float = np.inf  # or else diffuse gains could explain a beam, and hide its wave
 
     @property
     def coherent(self) -> bool:
@@ -79,7 +77,9 @@ class Readings:
         errors = second - first + (1 - _CORRELATIONS[:, None]) * np.clip(first, -3, 3)
         variances = 1 - _CORRELATIONS[:, None] ** 2
         # A pattern that holds part of a beam stands above the noise, and does not fall back.
-        densities = 0.7 * _student(errors, variances) + 0.3 * _student(second - first, 4 * (1 - _CORRELATIONS[:, None]))
+        densities = 0.7 * _student(errors, variances) + 0.3 * _student(
+            second - first, 4 * (1 - _CORRELATIONS[:, None])
+        )
         log_chances = np.log(densities).sum(axis=1)
         chances = np.exp(log_chances - log_chances.max())
         return float(max(chances[:2].sum() / chances.sum(), self.censored.mean() ** 2, 0.002))
@@ -109,7 +109,7 @@ def find_cutoff(amplitudes: Reals) -> float:
 
     Noise added after the cut-off may spread the pile a little. A lone reading below it is an outlier.
     """
-    for lowest in np.quantile(amplitudes, (0, 0.05), method="lower"):
+    for lowest in np.unique(np.sort(amplitudes)[[0, (len(amplitudes) - 1) // 20]]):
         heights = amplitudes / (lowest or 1) - 1
         for width in (1e-9, _CUTOFF_WIDTH):
             piled = (heights >= 0) & (heights <= width)
@@ -147,5 +147,4 @@ def bounded(readings: Readings, random: int) -> Readings:
         if random
         else 0.0
     )
-    most = _MOST_DIFFUSE * typical_amplitude(readings.values[:24]) ** 2 if count >= 16 else np.inf
-    return replace(readings, most_noise=float(noise), most_jitter=_MOST_JITTER, least_surface_power=least, most_diffuse_power=most)
+    return replace(readings, most_noise=float(noise), most_jitter=_MOST_JITTER, least_surface_power=least)

@@ -60,7 +60,12 @@ class FitState:
         # Single samples of noise give a floor of about their variance. Averaged noise may give any floor.
         floor = max(_FLOOR_DEVIATION, parameters.floor / 2)
         compression = max(np.sqrt(variances.compression), parameters.compression, 1e-100)
-        deviations = [_OFFSET_DEVIATION, floor, compression, *np.sqrt([variances.drift, variances.cell_error])]
+        deviations = [
+            _OFFSET_DEVIATION,
+            floor,
+            compression,
+            *np.sqrt([variances.drift, variances.cell_error]),
+        ]
         rest = np.repeat(deviations, [2, 1, 1, DRIFT_TERMS, 2 * len(elements.error_basis)])
         mean = np.zeros(len(diffuse) + len(rest))
         mean[parameters.parts.floor] = variances.noise
@@ -82,9 +87,14 @@ class Linearised:
         quadrature = 0.0 if readings.coherent else state.quadrature_variance
         # Noise comes before any compression, and jitter after it.
         passed = 1.0 if readings.coherent else 1 / (1 + parameters.compression * (power + quadrature))
-        self.power, self.noise_gain = self.per_row(power * passed), self.per_row(np.ones(len(power)) * passed**3)
+        self.power, self.noise_gain = (
+            self.per_row(power * passed),
+            self.per_row(np.ones(len(power)) * passed**3),
+        )
         from_phase = self.per_row(quadrature**2 / (2 * power + _RAYLEIGH_RATIO * quadrature + 1e-30))
-        self.variance = (state.variances.noise + from_phase) * self.noise_gain + state.variances.jitter * self.power
+        self.variance = (
+            state.variances.noise + from_phase
+        ) * self.noise_gain + state.variances.jitter * self.power
         self.weight = np.sqrt(self.per_row(state.robust_weights) / self.variance)
         self.errors, self._slope = standard_errors(readings, self.expected, self.weight)
         self.uncensored = self.per_row(~readings.censored)

@@ -26,7 +26,7 @@ _TAPER_TERMS = 4
 # The prior over where the antennas stand. A wider one finds odd benches sooner, and usual ones later.
 _NEAREST_FAR = 16.0  # wavelengths to an antenna that stands across the room
 _FEED_DISTANCES = (0.45, 1.6)  # of a feed, in sides of the panel
-_FEED_SHARE = 0.3
+_FEED_SHARE = 0.4
 _MIRRORED_SHARE = 0.08  # rigs that count phase the other way round, which one bit cannot show
 _MOST_ANGLE = np.radians(55)
 _SINE_DEVIATION = 0.6  # of the sum of the sines of the two antennas' angles, down or across

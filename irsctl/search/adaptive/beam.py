@@ -264,6 +264,6 @@ def _null_notes(goal: Goal, power: Reals, links: Sequence[LinkModel]) -> list[st
     if not depths:
         return []
     return [
-        f"A null is only {10 * np.log10(min(depths)):.0f} dB deep and above the noise. A larger budget may "
+        f"A null is only {power_to_db(min(depths)):.0f} dB deep and above the noise. A larger budget may "
         "help, unless the surface is too weak to cancel the direct path."
     ]

@@ -1,9 +1,8 @@
 """A posterior over the beams that might be the right one, and the probes that narrow it fastest.
 
-The hypotheses are a grid of slopes, wavefronts and signal levels. Each probe is the quantised sum of the
-likeliest beams: as many as the signal can bear, but holding little more than half of the probability, so
-that either answer rules much out (posterior matching). On a link where random patterns read only noise,
-that becomes a sweep of a few beams at a time.
+The hypotheses are a grid of slopes, wavefronts and signal levels. Each probe starts as the quantised sum
+of the likeliest beams, and is then shaped to light as much of the probability as the signal can bear. On a
+link where random patterns read only noise, that becomes a sweep of a few beams at a time.
 
 The likelihood is normal in the fourth root of the power. In that unit the scatter is about the same for
 noise, for echoes, and for the error that the grid's coarseness leaves in a strong beam.
@@ -20,26 +19,26 @@ from irsctl_units.arrays import Complexes, Reals
 # The wave's power under a random pattern, over all other power: noise, echoes and the direct path. Each
 # level costs a sixth of the time, and the weakest sets how far under the noise a beam is sought.
 LEVELS = np.array([2.0, 0.3, 0.06])
+# One more level has a direct path beside the wave. Higher values favour rooms where that path is strong.
+_DIRECT_LEVEL, _DIRECT_PRIOR = 0.6, 0.5
+_DIRECT_RIDGE = 1.5  # prior precision of a direct path's term; less costs evidence where there is none
 _NO_WAVE = 0.3  # prior probability; a higher one leaves rich scattering to the fit sooner
 _LEAST_SHARE = 0.15  # of the surface's power, for a wave to be worth a scan
 _MODEL_ERROR = 0.03  # of the readings' variance, which no single wave explains; less locks on by chance
 _RAYLEIGH_VARIANCE = 0.078  # of the fourth root of noise power, over its squared mean
-_DIRECT_RIDGE = 1.5  # prior precision of a direct path's term; less costs evidence where there is none
-_BEAM_SNR = 4.0  # wanted of each beam in a probe: lower tests more beams at once, but less surely
-_PROBED_MASS = 0.2
-_MOST_BEAMS = 8  # in one probe; with more it is no better than a random pattern
-_AIMED = 0.6  # share of a beam's full gain at which a pattern counts as a test of the wave
-_POWER = 0.5
-_OV=1
-_TILT=1.0
-_CORR=2
-_PER=4
-_LEAN=0.6
-_TEMPER=1
-_DIRECT_PRIOR=0.5
-_DIRECT_LEVEL=0.6
+_LIKENESS_PRICE = 2.0  # on a reading's weight, per like pattern; less takes an echo for the main wave
+_FRONTS_PER_SLOPE = 4  # among the likeliest waves; more let one broad peak fill the list
+_POSTERIOR_SHARE = 0.6  # of the scan's log posterior, in a candidate's prior; more counts the readings twice
+_AIMED = 0.6  # share of a beam's full gain at which a pattern tests the wave; less locks on to wrong ones
+# A reading tells little of a wave that it hears below the first SNR, and no more beyond the second. Lower
+# ones test more waves at once, but less surely.
+_USEFUL_SNR, _AMPLE_SNR = 4.0, 25.0
+_PROBED_MASS = 0.2  # probability at which a probe starts with no further beam; more confirms a wave later
+_MOST_BEAMS = 8  # that a probe starts with; with more it is no better than a random pattern
+_SHAPING_STEPS = 3  # more find a wave slightly sooner, and each takes as long as taking in a reading
 
 _Grid = NDArray[np.float32]  # (..., wavefronts, slopes)
+_Fields = NDArray[np.complex64]  # (wavefronts, slopes)
 
 
 class BeamScan:
@@ -58,7 +57,6 @@ class BeamScan:
         waves = aperture.waves(self._fronts, window=True)
         waves /= np.sqrt(size * np.mean(np.abs(waves) ** 2, axis=1, keepdims=True))
         self._front_waves = waves.reshape(-1, *aperture.window_shape)
-        self._front_overlap = np.abs(waves @ waves.conj().T * (size / waves.shape[1])) ** (2 * _OV)
         self._down, self._across = (
             np.exp(2j * np.pi * np.outer(np.arange(side), fft.fftfreq(count))).astype(np.complex64)
             for side, count in zip(aperture.window_shape, self._grid, strict=True)
@@ -85,7 +83,7 @@ class BeamScan:
         for row in range(len(self._weights), len(roots)):
             # Echoes give similar patterns similar readings, so a pattern counts less the more were like it.
             likeness = np.abs(reflections[:row] @ reflections[row].conj()) ** 2 / self._size**2
-            weight = 1 / (1 + _CORR * (1 - readings.noise_chance) * np.sum(likeness**2))
+            weight = 1 / (1 + _LIKENESS_PRICE * (1 - readings.noise_chance) * np.sum(likeness**2))
             self._add(reflections[row], float(roots[row]), float(weight))
         # A quiet receiver hears what a random pattern gives, so a wave far below that is of no account.
         prior = np.maximum(np.minimum(LEVELS / (_LEAST_SHARE * self._share), 1) ** 3, readings.noise_chance)
@@ -103,43 +101,71 @@ class BeamScan:
         return (1 - self.no_wave) * float(self._by_slope[near].sum())
 
     @property
+    def weak_chance(self) -> float:
+        """The probability that the wave gives a random pattern less than its noise and echoes do."""
+        return float(self.level_chances[:-1] @ (LEVELS < 1))
+
+    @property
     def tested(self) -> bool:
         """Whether some pattern was aimed at the likeliest wave."""
         return bool(self._most_gain.flat[self._posterior.argmax()] > _AIMED * self.beam_gain)
 
     def likeliest(self, count: int) -> tuple[Reals, Reals]:
-        """Return the (count, C) coefficients of the likeliest waves, and their wavefronts' log priors.
-
-        Each slope keeps two wavefronts at most, so that one broad peak cannot fill the list.
-        """
+        """Return the (count, C) coefficients of the likeliest waves, and a (count,) log prior for each."""
         slopes = np.argsort(-self._posterior.max(axis=0), kind="stable")[:count]
-        fronts = np.argsort(-self._posterior[:, slopes], axis=0, kind="stable")[:_PER]
+        fronts = np.argsort(-self._posterior[:, slopes], axis=0, kind="stable")[:_FRONTS_PER_SLOPE]
         slopes = np.broadcast_to(slopes, fronts.shape).ravel()
         kept = np.argsort(-self._posterior[fronts.ravel(), slopes], kind="stable")[:count]
         front, slope = fronts.ravel()[kept], slopes[kept]
-        return self._fronts[front] + self._slopes[slope], np.log(self._prior[front, slope].astype(float)) + _LEAN * np.log(self._posterior[front, slope] / self._posterior.max() + 1e-30)
+        odds = self._posterior[front, slope] / self._posterior.max() + 1e-30
+        log_prior = np.log(self._prior[front, slope], dtype=float) + _POSTERIOR_SHARE * np.log(odds)
+        return self._fronts[front] + self._slopes[slope], log_prior
 
     def probe_gains(self) -> Complexes:
-        """Return (window,) gains to which the next pattern should be matched: a sum of likely waves."""
-        level = self.rng.choice(self._levels, p=self.level_chances) / self._share
-        most = int(np.clip(level * self.beam_gain / _BEAM_SNR, 1, _MOST_BEAMS))
-        mass = self._untested * self.rng.uniform(0.9, 1, self._grid)
-        for axis in (0, 1):  # a beam also lights the slopes beside its own
-            mass = mass + 0.4 * (np.roll(mass, 1, axis) + np.roll(mass, -1, axis))
-        slopes, weights, covered = [], [], 0.0
-        while len(slopes) < most and covered < _PROBED_MASS:
-            slopes.append(int(mass.argmax()))
-            weights.append(mass.flat[slopes[-1]] + 1e-30)
-            near = self._around(slopes[-1], 1)
-            covered += self._untested[near].sum()
-            self._untested[near] *= 0.2
-            mass[near] *= 0.1
-            mass[self._around(slopes[-1], 2)] *= 0.3
-        fronts = self._best_fronts[slopes]
-        rows, columns = np.unravel_index(slopes, self._grid)
-        amplitudes = np.power(weights, _POWER) * np.exp(2j * np.pi * self.rng.random(len(slopes)))
-        planes = self._down.T[rows, :, None] * self._across.T[columns, None, :]
-        return amplitudes @ (self._front_waves[fronts] * planes).reshape(len(slopes), -1)
+        """Return (window,) gains to which the next pattern should be matched.
+
+        Each step matches them to the sum of all the waves, weighted by their probability and by how much
+        more a reading would tell of each if it were lit more strongly.
+        """
+        levels = self._levels / self._share
+        gains = self._likely_beams(self.rng.choice(levels, p=self.level_chances))
+        level = float(self.level_chances @ (levels / (1 + levels)))
+        for step in range(_SHAPING_STEPS + 1):
+            states = (gains[:, None] * self._table).real.argmax(axis=1)
+            fields = self._fields(self._table[np.arange(len(states)), states])
+            snr = level * (np.square(fields.real) + np.square(fields.imag))
+            if step < _SHAPING_STEPS:
+                weights = self._untested * snr / (snr + _USEFUL_SNR) * np.exp(snr / -_AMPLE_SNR)
+                gains = self._sum_of_waves(weights * fields.conj())
+        self._untested = self._untested / (1 + np.square(snr / _USEFUL_SNR))
+        return gains
+
+    def _likely_beams(self, level: float) -> Complexes:
+        """Return the (window,) sum of as many of the likeliest distinct waves as could be heard at `level`."""
+        most = np.clip(level * self.beam_gain // _USEFUL_SNR, 1, _MOST_BEAMS)
+        mass = self._untested.sum(axis=0).reshape(self._grid) * self.rng.uniform(0.9, 1, self._grid)
+        amplitudes, beams, covered = np.zeros(self._untested.shape, np.complex64), 0, 0.0
+        while beams < most and covered < _PROBED_MASS:
+            slope = int(mass.argmax())
+            near = mass[self._around(slope, 1)].sum()
+            turn = np.exp(2j * np.pi * self.rng.random())
+            amplitudes[self._untested[:, slope].argmax(), slope] = np.sqrt(near + 1e-20) * turn
+            mass[self._around(slope, 1)] *= 0.1
+            mass[self._around(slope, 2)] *= 0.3
+            beams, covered = beams + 1, covered + near
+        return self._sum_of_waves(amplitudes)
+
+    def _fields(self, reflections: Complexes) -> _Fields:
+        """Return the field of every wave under a pattern's (window,) reflections."""
+        lit = self._front_waves * reflections.reshape(self.aperture.window_shape).astype(np.complex64)
+        rows = (lit.reshape(-1, len(self._across)) @ self._across).reshape(len(lit), len(self._down), -1)
+        return (self._down.T @ rows).reshape(len(lit), -1)
+
+    def _sum_of_waves(self, amplitudes: _Fields) -> Complexes:
+        """Return the (window,) sum of all the waves at these amplitudes: the transpose of `_fields`."""
+        rows = amplitudes.reshape(-1, self._grid[1]) @ self._across.T
+        planes = self._down @ rows.reshape(len(amplitudes), self._grid[0], -1)
+        return np.sum(planes * self._front_waves, axis=0).ravel().astype(complex)
 
     def _around(self, slope: int, reach: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         (rows, columns), steps = self._grid, np.arange(-reach, reach + 1)
@@ -157,13 +183,13 @@ class BeamScan:
 
     def _add(self, reflections: Complexes, root: float, weight: float) -> None:
         """Add one reading to the sums from which every hypothesis's least-squares fit follows."""
-        lit = self._front_waves * reflections.reshape(self.aperture.window_shape).astype(np.complex64)
-        rows = (lit.reshape(-1, len(self._across)) @ self._across).reshape(len(lit), len(self._down), -1)
-        fields = (self._down.T @ rows).reshape(len(lit), -1)
+        fields = self._fields(reflections)
         gain = np.square(fields.real) + np.square(fields.imag)
         np.maximum(self._most_gain, gain, out=self._most_gain)
         scale = weight**0.5
-        for level, products, squares in zip(self._levels.tolist(), self._products, self._squares, strict=True):
+        for level, products, squares in zip(
+            self._levels.tolist(), self._products, self._squares, strict=True
+        ):
             square = np.sqrt(weight**2 + weight**2 * level * gain)  # of the expected root, weighted
             squares += square
             mean = np.sqrt(square)
@@ -183,7 +209,7 @@ class BeamScan:
         ratio of the two sums of squared residuals, to the power (M - 1) / 2.
         """
         weights = np.array(self._weights)
-        total, power = float(weights @ roots**2), float(_TEMPER * max(weights.sum() - 1, 0) / 2)
+        total, power = float(weights @ roots**2), max(float(weights.sum()) - 1, 0) / 2
         scatter = total - float(weights @ roots) ** 2 / float(weights.sum())
         padding = _MODEL_ERROR * scatter + hidden + 1e-5 * total + 1e-30
         log_odds = np.square(self._products)  # changed in place, since these arrays are the largest
@@ -201,7 +227,7 @@ class BeamScan:
         for_wave = peak + power * np.log(scatter + padding) + np.log(by_level.sum())
         self.no_wave = float(1 / (1 + (1 / _NO_WAVE - 1) * np.exp(min(for_wave, 50))))
         # A wave is found at a rate that grows with its level, so the probes favour the stronger ones.
-        rates = np.minimum(self._levels / self._share, 0.4) ** _TILT
+        rates = np.minimum(self._levels / self._share, 0.4)
         self.level_chances = by_level * rates / (by_level @ rates)
         self._set_posterior(np.tensordot((level_prior * rates).astype(np.float32), odds, 1) * self._prior)
 
@@ -219,6 +245,4 @@ class BeamScan:
     def _set_posterior(self, odds: _Grid) -> None:
         self._posterior = odds / odds.sum()
         self._by_slope = self._posterior.sum(axis=0, dtype=float).reshape(self._grid)
-        caught = self._front_overlap @ self._posterior  # the probability that each beam would test
-        self._best_fronts = caught.argmax(axis=0)
-        self._untested = caught.max(axis=0).reshape(self._grid).astype(float)  # less this round's probes
+        self._untested = self._posterior  # less what this round's probes have lit

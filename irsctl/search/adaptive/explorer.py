@@ -16,14 +16,21 @@ from irsctl_units.arrays import Flags, Reals, States
 MAX_CONTROLS = 16_384
 MOST_ENTRIES = 16_000_000  # readings times elements in one fit: under 2 GB in all
 _WINDOW_READINGS = 72  # spent on a large panel's window before giving up on a wave there
-_GROWTH_READINGS = 200
-_ROUNDS_PER_DOUBLING = (8.0, 5.0)  # with beams alone, and with sweeps, whose fits cost more
-_REPEATS_AT, _REPEATS = 48, 4  # they show the noise long before the fit can
-_QUIET = 0.02
-_SCAN_ROUND = 4
-_FIRST_SCAN = 2
-_SCAN_REPEATS = (12, 20, 28, 36, 48, 64)
-_REDRAWN = (0.06, 0.01)  # share of a pattern that is random: at first, and once the fit is mature
+_GROWTH_READINGS = (
+    200  # after which all of it moves anyway; more keep the fit linear, but grow the beam later
+)
+_ROUNDS_PER_DOUBLING = (8.0, 5.0)  # with beams alone, and with sweeps; more adapt faster, and take longer
+_SCAN_ROUND = 4  # most readings in a round of the scan; more save time, but go on past a beam that was heard
+# Repeats show the noise long before the fit can, at a reading each.
+_SCAN_REPEATS = (12, 20, 28, 36, 48, 64)  # readings after which the scan takes one
+_REPEATS_AT, _REPEATS = 48, 4  # when a fit takes them at the latest, and how many
+_QUIET_VARIANCE = 0.02  # of an amplitude; above it they are taken at once
+# With a reading for each element and a quiet receiver, the fit finds any wave that the scan has missed. So
+# the scan ends early, for the sake of rich scattering.
+_SHORT_SCAN, _SHORT_SCAN_REPEATS = 16, (6, 9, 12)
+_SURELY_QUIET = 0.02  # chance that noise hides random patterns; higher loses more weak links
+# Share of a pattern that is random. More shows more gains at once, but weakens the reading.
+_REDRAWN = (0.06, 0.01)  # at first, and once the fit is mature
 _SWEEP_REDRAWN = 0.1
 _ALL_PATTERNS = 64  # a panel with no more patterns than this tries each in turn
 
@@ -55,6 +62,8 @@ class Explorer:
         self._last_scan = min(FIRST_FIT, max(4, log.left * 0.6), max(4, self._free.sum() / 4))
         if self._apertures and log.left > 2 * FIRST_FIT:
             self._last_scan = log.left * 0.9
+        self._ample = rig.size <= log.budget < np.inf and parked is None
+        self._repeats_at = (_SHORT_SCAN_REPEATS + _SCAN_REPEATS[1:]) if self._ample else _SCAN_REPEATS
         self._patience = min(_WINDOW_READINGS, log.left / 2), min(_GROWTH_READINGS, log.left * 0.8)
         self.most_readings = min(32 * rig.size + 256, MOST_ENTRIES // rig.size)
 
@@ -81,13 +90,11 @@ class Explorer:
         """
         growth = 2 ** (1 / _ROUNDS_PER_DOUBLING[bool(sweeps)]) - 1
         scanning = self.scanning
-        size = max(
-            2, min(self.count * growth, _SCAN_ROUND) if scanning else self.count * growth, len(self._untried)
-        )
-        if scanning and self.count < _FIRST_SCAN:
-            size = _FIRST_SCAN - self.count
+        size = max(2, min(self.count * growth, _SCAN_ROUND if scanning else np.inf), len(self._untried))
         maturity = min(learner.maturity for learner in self.learners.values())
         redrawn = _SWEEP_REDRAWN if sweeps else float(np.interp(maturity, (0, 1), _REDRAWN))
+        if scanning or all(learner.seeks_echoes for learner in self.learners.values()):
+            redrawn = 0  # their beams explore enough
         before = self.log.spent
         yield from self._repeat(spare)
         for _ in range(int(min(size, spare - (self.log.spent - before)))):
@@ -99,7 +106,7 @@ class Explorer:
                 scores = sum(weight * self.learners[user].state_scores() for user, weight in beams.items())
                 for user, weight in sweeps.items():
                     scores += weight * self.learners[user].state_scores(any_phase=True)
-                yield from self.log.measure(self._pattern(np.asarray(scores), 0 if scanning or all(l._echoes for l in self.learners.values()) else redrawn))
+                yield from self.log.measure(self._pattern(np.asarray(scores), redrawn))
         self.update()
 
     def update(self, *, insist: bool = False) -> None:
@@ -114,7 +121,7 @@ class Explorer:
             self._used = list(self.log.seen)
         for learner in self.learners.values():
             if self.count > before or (insist and self.count and learner.fit is None):
-                learner.update(self._used, insist=insist or self.count >= self._last_scan)
+                learner.update(self._used, insist=insist or self._scan_is_over(learner))
         if not self._moving.all():
             self._moving |= np.all([self._may_move(learner) for learner in self.learners.values()], axis=0)
 
@@ -125,13 +132,17 @@ class Explorer:
             return ()
         return tuple(self._learner_of(user).link() for user in range(self.log.rig.users))
 
+    def _scan_is_over(self, learner: Learner) -> bool:
+        quiet = learner.readings is not None and learner.readings.noise_chance < _SURELY_QUIET
+        return self.count >= (min(_SHORT_SCAN, self._last_scan) if self._ample and quiet else self._last_scan)
+
     def _repeat(self, spare: float) -> Search[None]:
         """Read a strong pattern again when that is due. Repeats show the noise long before the fit can."""
         readings = [learner.readings for learner in self.learners.values() if learner.readings]
         if not readings or spare < 8:
             return
         if self.scanning:
-            if self._repeats < len(_SCAN_REPEATS) and self.count >= _SCAN_REPEATS[self._repeats]:
+            if self._repeats < len(self._repeats_at) and self.count >= self._repeats_at[self._repeats]:
                 states, amplitudes = (
                     readings[0].states,
                     np.abs(readings[self._repeats % len(readings)].values),
@@ -140,7 +151,7 @@ class Explorer:
                 self._repeats += 1
                 yield from self.log.measure(states[np.argmax(amplitudes * (alike == 1))], "check")
             return
-        noisy = any(each.repeat_variance > _QUIET or not each.repeats.size for each in readings)
+        noisy = any(each.repeat_variance > _QUIET_VARIANCE or not each.repeats.size for each in readings)
         if self._repeats < _REPEATS and (noisy or (self.count >= _REPEATS_AT and spare > 8 * _REPEATS)):
             times = 1 if noisy else _REPEATS - self._repeats
             self._repeats += times

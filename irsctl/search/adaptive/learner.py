@@ -14,7 +14,14 @@ from irsctl.search.adaptive.echoes import Echoes, find_echoes
 from irsctl.search.adaptive.line_of_sight import LosCandidate, find_candidates
 from irsctl.search.protocol import Observation
 from irsctl.solvers.discrete import best_pattern
-from irsctl_calibration.fit.inference import Fit, extend, refine, start_from_strongest, suggests_compression, with_compression
+from irsctl_calibration.fit.inference import (
+    Fit,
+    extend,
+    refine,
+    start_from_strongest,
+    suggests_compression,
+    with_compression,
+)
 from irsctl_calibration.fit.link_fit import find_mode
 from irsctl_calibration.fit.parameters import Elements, Parameters
 from irsctl_calibration.fit.readings import Readings, bounded, surface_power, typical_amplitude
@@ -25,16 +32,23 @@ from irsctl_units.decibels import amplitude_to_db, db_to_amplitude
 
 FIRST_FIT = 10  # readings; fewer say nothing of a wave, whose fit has eight parameters
 # How long a scan chooses the patterns. Longer finds more odd waves, but delays the fit in rich scattering.
-_PROMISING=0.15
-_QUIET_SCAN = 26  # readings, where random patterns stand clear of the noise
+_QUIET_SCAN = (40, 52)  # readings, where random patterns stand clear of the noise; if a wave seems near
 _NOISY_SCAN = 4  # readings per element of the window, where they do not
-_LAST_SCAN = 200  # readings up to which the scan still listens beside a fit that has no wave
-_SCAN_GROWTH = 1.3  # of the readings, from one such look to the next
+_NOISY = 0.15  # chance that noise hides random patterns, from which the scan takes that long
+_WAVE_NEAR, _NO_WAVE = 0.15, 0.85  # chances of there being no wave, which prolong the scan and end it
+_CERTAIN = 0.97  # chance of the likeliest beam, which ends it too; lower takes more echoes for the main wave
+_LAST_SCAN = 200  # readings up to which the scan still listens beside a fit; more cost time in rich rooms
+_SCAN_GROWTH = 1.3  # of the readings, from one such look to the next; less is quicker to notice, and slower
 _LOCK_LOG_ODDS = 7.0  # for a wave; lower locks on sooner, and more often wrongly
-_CERTAIN = 0.97
-_CANDIDATE_DISCOUNT = 1.0  # of a candidate's log odds, when sharing out a probe's power
-_TRIAL_ROUNDS = 2  # in which a new wave may still be refuted
-_LOCKED_SHARE = 0.4  # of a panel's power, in waves
+_LAST_LOG_ODDS = -3.0  # for a wave to be tried all the same when the scan ends
+# Taken off a candidate's log odds when sharing out a probe's power: always, and where the scan thinks the
+# wave too weak for the candidates' model. Less tests candidates sooner, and leaves the scan less.
+_CANDIDATE_DISCOUNTS = (1.0, 6.0)
+_TRIAL_ROUNDS = 2  # in which a new wave may still be refuted; more let outliers unseat a true one
+_LOCKED_SHARE = 0.4  # of a panel's power, in waves, from which they choose the patterns alone
+_CLEAN_SHARE = 0.85  # from which the scan stops listening; less saves time, but may keep an echo for the main
+_ECHO_SHARE, _ECHO_READINGS = 0.1, 100  # probes seek echoes above this share, or up to so many readings
+_RETRY_GROWTH = 1.15  # of the readings, between fits of a compressing receiver; less is slower
 _PHASE_KNOWN = 0.4  # variance of a gain, over its power, under which the fit stays linear in it
 _FEW_ELEMENTS = 40  # up to here a fit is cheap and may sit in a wrong minimum, so it gets rivals
 _FIRST_REFIT, _REFIT_GROWTH = 2.5, 1.3  # readings per element; growth from one refit to the next
@@ -42,10 +56,8 @@ _STUCK_SHARE = 0.04  # of the power, uncertain or put down to noise, at which a 
 # Width of a draw against the posterior's. Wider explores more, but gives weak readings of unknown phase.
 _DIFFUSE_WIDTHS = (0.08, 0.7)  # at first, and once there are as many readings as elements
 _WAVE_WIDTH = 0.7
-_DRAWS_AT_ONCE = 24
-_PHASES = np.exp(2j * np.pi * np.arange(32) / 32)
-_CLEAN=0.85
-_RETRY_GROWTH=1.15
+_DRAWS_AT_ONCE = 24  # more save time in long rounds, and are wasted in short ones
+_PHASES = np.exp(2j * np.pi * np.arange(32) / 32)  # of the coarse sweep for a draw's best pattern
 
 
 class Learner:
@@ -75,7 +87,7 @@ class Learner:
         self._draws = []
         if (state := self._extended(readings)) is not None:
             self.fit = refine(state, readings, self.rng, rounds=2)
-        if self.fit is None or (len(seen) >= self._next_scan and len(seen) <= _LAST_SCAN and not self._clean()):
+        if self.fit is None or (self._next_scan <= len(seen) <= _LAST_SCAN and self._share < _CLEAN_SHARE):
             self._scan(readings, insist)
         if self.fit is None:
             return
@@ -118,22 +130,16 @@ class Learner:
     @property
     def locked(self) -> bool:
         """Whether waves carry much of the power of some panel."""
-        return any(self.wave_share(aperture) > _LOCKED_SHARE for aperture in self.apertures)
+        return self._share > _LOCKED_SHARE
 
-    def _clean(self) -> bool:
-        return any(self.wave_share(aperture) > _CLEAN for aperture in self.apertures)
+    @property
+    def seeks_echoes(self) -> bool:
+        """Whether the draws hold waves that the fit may be missing."""
+        return bool(self._echoes)
 
-    def _holds(self, candidate: LosCandidate) -> bool:
-        """Return whether the fit's waves already include a candidate."""
-        if self.fit is None:
-            return False
-        parameters, wanted = self.fit.parameters, candidate.gains
-        return any(
-            abs(np.vdot(gains := wave.gains(parameters.values[part]), wanted))
-            > 0.9 * np.linalg.norm(gains) * np.linalg.norm(wanted)
-            for wave, part in parameters.wave_parts
-            if wave.span == candidate.aperture.span
-        )
+    @property
+    def _share(self) -> float:
+        return max(map(self.wave_share, self.apertures), default=0.0)
 
     def wave_share(self, aperture: Aperture) -> float:
         """Return the share of a panel's power that the fit's waves carry."""
@@ -212,31 +218,37 @@ class Learner:
         # Refining is for a scan that has something to go on.
         scans = [scan for scan in self.scans if over or readings.noise_chance < 0.8 or scan.certainty > 0.3]
         found = (
-            [one for scan in scans for one in find_candidates(scan, readings)] if count >= _FIRST_CAND else []
+            [one for scan in scans for one in find_candidates(scan, readings)] if count >= FIRST_FIT else []
         )
         self._candidates = sorted(found, key=lambda candidate: -candidate.log_odds)
         if over:
             self.fit = refine(start_from_strongest(self.elements, readings, self.rng), readings, self.rng, 3)
         best = self._candidates[0] if found else None
-        if best and ((best.log_odds > _LOCK_LOG_ODDS and best.tested) or (over and best.log_odds > -3)):
+        if best and (
+            (best.log_odds > _LOCK_LOG_ODDS and best.tested) or (over and best.log_odds > _LAST_LOG_ODDS)
+        ):
             before, self._candidates = self.fit, []
-            if not self._holds(best) and self._challenge(best.start(self.elements, readings), replace(readings, least_surface_power=0)):
+            start, unbounded = best.start(self.elements, readings), replace(readings, least_surface_power=0)
+            if not (before and best.is_among(before.parameters)) and self._challenge(start, unbounded):
                 self._before_trial, self._trial_rounds, self._from_wave = before, _TRIAL_ROUNDS, True
         if self.locked:
             self._candidates = []
         self._next_scan = count * _SCAN_GROWTH if all(scan.no_wave < 0.9 for scan in self.scans) else np.inf
 
     def _worth_scanning(self, readings: Readings) -> bool:
-        count, noisy = len(readings.values), readings.noise_chance > 0.15
+        count, noisy = len(readings.values), readings.noise_chance > _NOISY
         if readings.coherent and not noisy and count >= FIRST_FIT:
             return False  # the fit is linear, and finds waves by itself
-        if any(scan.certainty > _CERTAIN and scan.tested for scan in self.scans) and _STOP_CERTAIN:
+        if any(scan.certainty > _CERTAIN and scan.tested for scan in self.scans):
             return False
-        return any(scan.no_wave < _GIVE_UP and count < _scan_length(scan, noisy) for scan in self.scans)
+        return any(scan.no_wave < _NO_WAVE and count < _scan_length(scan, noisy) for scan in self.scans)
 
     def _candidate_chances(self) -> Reals:
         """Return the probabilities of the candidates; what is missing from 1 is that of none."""
-        log_odds = np.array([0] + [one.log_odds - _CANDIDATE_DISCOUNT - _ND * self.scans[0].level_chances[1:-1].sum() for one in self._candidates])
+        discount = np.dot(
+            _CANDIDATE_DISCOUNTS, (1, max((scan.weak_chance for scan in self.scans), default=0))
+        )
+        log_odds = np.array([0] + [one.log_odds - discount for one in self._candidates])
         odds = np.exp(log_odds - log_odds.max())
         return odds[1:] / odds.sum()
 
@@ -245,10 +257,9 @@ class Learner:
         chances, gains = self._candidate_chances(), np.zeros(self.elements.size, complex)
         scores = 1e-3 * self.rng.normal(size=self._table.shape)
         for scan in self.scans if self.readings is not None else ():
-            gains[scan.aperture.span][scan.aperture.window] = (probe := scan.probe_gains()) / np.abs(
-                probe
-            ).mean()
-        scores += np.sqrt(max(1 - chances.sum(), _KEEP)) * _scores(gains[:, None] * self._table, 1)
+            probe = scan.probe_gains()
+            gains[scan.aperture.span][scan.aperture.window] = probe / (np.abs(probe).mean() + 1e-300)
+        scores += np.sqrt(max(1 - chances.sum(), 0)) * _scores(gains[:, None] * self._table, 1)
         for candidate, chance in zip(self._candidates, chances, strict=True):
             if chance > 1e-3:
                 gains = np.zeros(self.elements.size, complex)
@@ -288,17 +299,8 @@ class Learner:
             if echoes and (state := echoes.added_to(fit)):
                 self.fit = fit = refine(state, readings, self.rng, rounds=3)
                 echoes = find_echoes(fit, aperture)
-            if echoes and (self.wave_share(aperture) > _ECHO_FROM or len(readings.values) < _HINT_TO):
+            if echoes and (self.wave_share(aperture) > _ECHO_SHARE or len(readings.values) < _ECHO_READINGS):
                 self._echoes.append(echoes)
-
-
-_ND=6
-_KEEP=0
-_HINT_TO=100
-_ECHO_FROM = 0.1
-_FIRST_CAND = 10
-_STOP_CERTAIN = 1
-_GIVE_UP = 0.85
 
 
 def _scan_length(scan: BeamScan, noisy: bool) -> float:
@@ -306,13 +308,14 @@ def _scan_length(scan: BeamScan, noisy: bool) -> float:
     size = len(scan.aperture.window)
     if noisy:
         return _NOISY_SCAN * size
-    return min(_QUIET_SCAN * (2 if scan.no_wave < _PROMISING else 1), size / 4)
+    return min(_QUIET_SCAN[scan.no_wave < _WAVE_NEAR], size / 4)
 
 
 def _strongest(offset: complex, terms: Complexes) -> complex:
     """Return the field of the best pattern, to about 0.01 dB, from a coarse sweep of its phase."""
     by_state = np.ascontiguousarray(terms.T)
-    reach = (_PHASES.view(float).reshape(-1, 2) @ by_state.view(float).reshape(-1, 2).T).reshape(-1, *by_state.shape)
+    reach = _PHASES.view(float).reshape(-1, 2) @ by_state.view(float).reshape(-1, 2).T
+    reach = reach.reshape(-1, *by_state.shape)
     best = np.argmax(reach.max(axis=1).sum(axis=1) + (offset * _PHASES.conj()).real)
     return complex(offset + terms[np.arange(len(terms)), reach[best].argmax(axis=0)].sum())
 

@@ -1,4 +1,4 @@
-"""The field's model-free methods, for comparison with the default search.
+"""Baseline methods, which fit no model, for comparison with the default search.
 
 Each takes a rig, a score to maximise (in linear units), a budget of readings or None for its natural
 length, and a random generator, and returns its pattern unverified. Frozen elements end in state 0.
