@@ -17,7 +17,7 @@ from irsctl_calibration.model.link import LinkModel
 from irsctl_units.arrays import Complexes, Reals
 
 LEAST_NOISE = 1e-7  # of the typical power; less would make the matrices ill-conditioned
-_DRAWS = 24  # from the posterior, for a variance: more are slower, fewer make the weights noisy
+_DRAWS = 16  # from the posterior, for a variance: more are slower, fewer make the weights noisy
 _FIRST_NOISE = 0.007  # of the surface's power; a start from more noise learns the gains more slowly
 _SADDLE_STEP = 0.2  # of a gain's prior size: enough to leave the saddle, too little to mislead the start
 _DRIFT_VARIANCES = (1e-6, 0.01)  # the upper one is 0.9 dB; more lets drift imitate a growing beam
@@ -71,7 +71,7 @@ class Fit:
     def link(self, unit: float, rng: np.random.Generator) -> LinkModel:
         """Return the model in the receiver's unit, for readings whose amplitudes were divided by `unit`."""
         parameters, noise, readings = self.parameters, self.state.variances.noise, self.linear.readings
-        spread = np.sqrt(np.mean(np.abs(self.deviations(rng, 2 * _DRAWS)[1]) ** 2, axis=0))
+        spread = np.sqrt(np.mean(np.abs(self.deviations(rng, 3 * _DRAWS)[1]) ** 2, axis=0))
         floor = noise if readings.coherent else parameters.floor
         return parameters.link(unit, spread, floor + noise, readings.cutoff)
 
@@ -111,7 +111,7 @@ def refine(state: FitState, readings: Readings, rng: np.random.Generator, rounds
 
 
 def suggests_compression(fit: Fit) -> bool:
-    """Return whether the residuals lean the way that a compressing receiver would bend them (a score test)."""
+    """Return whether the residuals lean the way that compression would bend them (a score test)."""
     if fit.state.variances.compression or fit.linear.readings.coherent:
         return False
     column = fit.linear.by_compression

@@ -36,7 +36,7 @@ def fit_link(
 ) -> LinkModel:
     """Return the model of (M,) amplitudes, or complex fields, that were read for (M, N) patterns.
 
-    `cells` are first guesses, one per surface. The receiver's noise floor, cut-off and compression are fitted too.
+    `cells` are first guesses, one per surface. The receiver's floor, cut-off and compression are fitted.
     """
     unit, elements = typical_amplitude(values), Elements(cells, sizes, np.ones(sum(sizes)))
     readings = Readings(states, values / unit, np.zeros(len(values)))

@@ -160,7 +160,8 @@ class Parameters:
     @property
     def compression(self) -> float:
         """One over the power at which the receiver saturates; 0 for a linear receiver."""
-        return max(float(self.values[self.parts.compression.start]), 0.0)
+        value = float(self.values[self.parts.compression.start])
+        return value if value > 1e-50 else 0.0  # a prior that rules it out leaves a trace
 
     @property
     def drift(self) -> Reals:

@@ -119,7 +119,7 @@ class Linearised:
 
     @cached_property
     def by_compression(self) -> Reals:
-        """(rows,) derivative of the weighted rows by the compression. Complex readings are taken as linear."""
+        """(rows,) derivative of the weighted rows by the compression. Complex readings have none."""
         if self.readings.coherent:
             return np.zeros(len(self.weight))
         return -self._slope * self.expected**3 / (2 * self._gain**2)

@@ -93,7 +93,7 @@ class Aperture:
         return _wavefronts(self.shape, tuple(self.panel.pitch), len(self.panel.cell) > 2)
 
     def slope_prior(self, shape: tuple[int, int]) -> Reals:
-        """Return the (slopes,) prior probability of each of `slopes(shape)`: antennas tend to face a panel."""
+        """Return the (slopes,) prior probability of each of `slopes(shape)`: antennas face the panel."""
         return _slope_prior(shape, tuple(self.panel.pitch))
 
     def spectrum(self, weights: Complexes, shape: tuple[int, int]) -> Complexes:

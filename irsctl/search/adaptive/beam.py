@@ -10,7 +10,14 @@ from irsctl.search.adaptive import reuse
 from irsctl.search.adaptive.coupled.learn import learn_coupling
 from irsctl.search.adaptive.coupled.learner import uses_coupling
 from irsctl.search.adaptive.explorer import Explorer
-from irsctl.search.adaptive.finish import polish, repeatability, verify, verify_best
+from irsctl.search.adaptive.finish import (
+    loss_bound_db,
+    polish,
+    repeatability,
+    search_note,
+    verify,
+    verify_best,
+)
 from irsctl.search.adaptive.nulls import trim_nulls
 from irsctl.search.baselines.methods import BASELINES, Baseline
 from irsctl.search.budget import ReadingLog, powers
@@ -124,7 +131,7 @@ def _from_saved(explorer: Explorer, goal: Goal, known: Sequence[LinkModel]) -> S
         if states is not None:
             states, power = yield from verify(log, states, min(reuse.MOST_READINGS - log.spent, 2))
             beam = _outcome(log, states, power, "the saved model was confirmed", known)
-            return replace(beam, reused=True, left_db=left_db)
+            return replace(beam, reused=True, left_db=loss_bound_db(left_db, beam, goal))
         why_not = "The saved model no longer matches the readings"
     beam = yield from _unaided(explorer, goal)
     return replace(beam, notes=(f"{why_not}, so the link was learned afresh.", *beam.notes))
@@ -137,12 +144,12 @@ def _unaided(explorer: Explorer, goal: Goal) -> Search[Beam]:
 def _from_bursts(explorer: Explorer, goal: Goal, insist: bool = False) -> Search[Beam]:
     """Return the verified beam from bursts, or from ordinary readings if the bursts are not borne out."""
     found = yield from burst_beam(explorer.log, goal, explorer.rng, insist)
-    if found.states is None:
+    if found.states is None or found.power is None:
         beam = yield from _afresh(explorer, goal)
         return replace(beam, notes=(*found.notes, *beam.notes))
-    states, power = yield from verify(explorer.log, found.states, 2)
-    beam = _outcome(explorer.log, states, power, "the channel was read from a burst", found.links)
-    return replace(beam, left_db=found.left_db, notes=(*found.notes, *_null_notes(goal, power, found.links)))
+    beam = _outcome(explorer.log, found.states, found.power, "the channel was read from a burst", found.links)
+    notes = (*found.notes, *_null_notes(goal, found.power, found.links))
+    return replace(beam, left_db=loss_bound_db(found.left_db, beam, goal), notes=notes)
 
 
 def _afresh(explorer: Explorer, goal: Goal) -> Search[Beam]:
@@ -168,8 +175,15 @@ def _afresh(explorer: Explorer, goal: Goal) -> Search[Beam]:
     uncertainty = _score_uncertainty(objective, links, favourites[0])
     states, power = yield from verify_best(log, objective, favourites, times, uncertainty)
     beam = _outcome(log, states, power, reason, links)
-    notes = [_MISFIT_NOTE] * bool(repeats) + _null_notes(goal, power, links)
-    return replace(beam, left_db=None if repeats else _left_db(explorer, goal), notes=tuple(notes))
+    if repeats:
+        return replace(beam, notes=(_MISFIT_NOTE, *_null_notes(goal, power, links)))
+    beam = replace(beam, left_db=loss_bound_db(_left_db(explorer, goal), beam, goal))
+    notes = [
+        f"Target {place}: {note}" if len(goal.targets) > 1 else note
+        for place, user in enumerate(goal.targets, 1)
+        if (note := search_note(log, explorer.learners[user], beam))
+    ]
+    return replace(beam, notes=(*notes, *_null_notes(goal, power, links)))
 
 
 def _verifications(log: ReadingLog) -> int:

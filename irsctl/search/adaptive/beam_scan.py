@@ -64,7 +64,7 @@ class BeamScan:
         self.no_wave = _NO_WAVE  # the probability of that
         self.level_chances = np.full(len(LEVELS) + 1, 1 / (len(LEVELS) + 1))
         self._share = 1.0  # of the power, that patterns or noise make vary
-        self.restart()
+        self._restart()
         self._prior = np.outer(prior, aperture.slope_prior(aperture.window_shape)).astype(np.float32)
         self._set_posterior(self._prior)
 
@@ -77,7 +77,7 @@ class BeamScan:
         amplitudes, censored = np.abs(readings.values), float(readings.censored.mean())
         self._share = max(surface_power(amplitudes[:16]), censored)
         if not 0.3 < self._share / self._summed_share < 3:
-            self.restart()
+            self._restart()
         roots = np.sqrt(amplitudes)
         reflections = self.reflections(readings)
         for row in range(len(self._weights), len(roots)):
@@ -141,7 +141,7 @@ class BeamScan:
         return gains
 
     def _likely_beams(self, level: float) -> Complexes:
-        """Return the (window,) sum of as many of the likeliest distinct waves as could be heard at `level`."""
+        """Return the (window,) sum of as many likely and distinct waves as could be heard at `level`."""
         most = np.clip(level * self.beam_gain // _USEFUL_SNR, 1, _MOST_BEAMS)
         mass = self._untested.sum(axis=0).reshape(self._grid) * self.rng.uniform(0.9, 1, self._grid)
         amplitudes, beams, covered = np.zeros(self._untested.shape, np.complex64), 0, 0.0
@@ -171,7 +171,12 @@ class BeamScan:
         (rows, columns), steps = self._grid, np.arange(-reach, reach + 1)
         return (slope // columns + steps[:rows, None]) % rows, (slope + steps[:columns]) % columns
 
-    def restart(self) -> None:
+    def rescale(self, factor: float) -> None:
+        """Allow for a change of unit that multiplies all the amplitudes by `factor`."""
+        self._products *= factor**0.5
+        self._linear[:2] *= factor**0.5
+
+    def _restart(self) -> None:
         """Forget the readings, so that the next update takes them all in again."""
         shape = (len(self._fronts), len(self._slopes))
         self._summed_share = self._share

@@ -20,6 +20,7 @@ _GROWTH_READINGS = (
     200  # after which all of it moves anyway; more keep the fit linear, but grow the beam later
 )
 _ROUNDS_PER_DOUBLING = (8.0, 5.0)  # with beams alone, and with sweeps; more adapt faster, and take longer
+_LONGER_ROUNDS = 20  # readings from which a fit's round has three at least; earlier saves time
 _SCAN_ROUND = 4  # most readings in a round of the scan; more save time, but go on past a beam that was heard
 # Repeats show the noise long before the fit can, at a reading each.
 _SCAN_REPEATS = (12, 20, 28, 36, 48, 64)  # readings after which the scan takes one
@@ -90,7 +91,8 @@ class Explorer:
         """
         growth = 2 ** (1 / _ROUNDS_PER_DOUBLING[bool(sweeps)]) - 1
         scanning = self.scanning
-        size = max(2, min(self.count * growth, _SCAN_ROUND if scanning else np.inf), len(self._untried))
+        least = 2 if scanning or self.count < _LONGER_ROUNDS else 3
+        size = max(least, min(self.count * growth, _SCAN_ROUND if scanning else np.inf), len(self._untried))
         maturity = min(learner.maturity for learner in self.learners.values())
         redrawn = _SWEEP_REDRAWN if sweeps else float(np.interp(maturity, (0, 1), _REDRAWN))
         if scanning or all(learner.seeks_echoes for learner in self.learners.values()):

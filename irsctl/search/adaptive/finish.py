@@ -1,4 +1,4 @@
-"""The end of a search: test the model, polish without it if need be, and verify the winner."""
+"""The end of a search: test the model, polish without it if need be, verify the winner, and judge it."""
 
 from collections.abc import Callable, Sequence
 from statistics import median_high, median_low
@@ -8,14 +8,22 @@ import numpy as np
 from irsctl.search.adaptive.learner import Learner
 from irsctl.search.budget import ReadingLog, powers
 from irsctl.search.objective import Objective, Solver
-from irsctl.search.protocol import Observation, Search
+from irsctl.search.protocol import Beam, Goal, Observation, Search
 from irsctl_units.arrays import Reals, States
-from irsctl_units.decibels import power_to_db
+from irsctl_units.decibels import db_to_power, power_to_db
 
 _REPEATS = (5, 10)  # the second lot is read only if the first makes the model look wrong
-_MISFIT_RATIO = 4.0
-_WILD_DB = 3.0
-_MATERIAL_MISFIT = 0.003  # of the power that the elements surface_power
+_MISFIT_RATIO = 4.0  # of the model's error to the repeats' variance; less polishes sound models too
+_WILD_DB = 3.0  # from the median, for a repeat to be left out; less would bias noisy means
+_MATERIAL_MISFIT = 0.003  # of the power that the elements add; less spends repeats on a harmless misfit
+# A posterior is surer of itself than it should be. These lines lift its expected loss, in dB, to one that
+# holds in 9 runs of 10; `python -m benchmarks.coverage` measures that. Each is a slope and an intercept.
+_BOUND_LINES = ((2.0, 0.25), (1.4, 1.25))
+_POOR_DB = 4.0  # a bound above it gets a note
+_CLEAR_OF_NOISE = 5.0  # power over the random mean, which noise alone reaches in 1 reading of 150
+_WEAKER_BUDGET = 3  # times the readings, for a beam that is about 5 dB weaker
+_READINGS_PER_BIT = 1.25  # of each element, which bring rich scattering within about 1 dB
+_NOTED_COMPRESSION_DB = 1.0
 
 
 def repeatability(
@@ -122,3 +130,52 @@ def verify_best(
             results.append((float(scores.max()), rival))
     winner = max(results, key=lambda result: result[0])[1] if results else favourites[0]
     return (yield from verify(log, winner, int(end - log.spent)))
+
+
+def loss_bound_db(expected_db: float | None, beam: Beam, goal: Goal) -> float | None:
+    """Return a bound on a beam's loss for 9 runs in 10, from the loss that its models expect.
+
+    Whatever the beam read below their prediction is added.
+    """
+    if expected_db is None or beam.predicted_db is None:
+        return None
+    missing_db = np.nan_to_num(beam.predicted_db - beam.power_db)[list(goal.targets)].max(initial=0)
+    return float(min(slope * expected_db + intercept for slope, intercept in _BOUND_LINES) + missing_db)
+
+
+def search_note(log: ReadingLog, learner: Learner, beam: Beam) -> str | None:
+    """Return what held back one target's beam and what would cure it, if anything did."""
+    user, link = learner.user, beam.links[learner.user]
+    power = db_to_power(float(beam.power_db[user]))
+    if learner.in_noise and learner.full_scan and power < _CLEAR_OF_NOISE * link.random_mean_power:
+        if link.noise_power + link.cutoff_power > link.steerable_power:
+            return _nothing_found(log.spent, learner.full_scan)
+    if (
+        lost_db := power_to_db(1 + link.compression * abs(link.field(beam.states)) ** 2)
+    ) > _NOTED_COMPRESSION_DB:
+        return (
+            f"The readings suggest that the receiver compresses, by about {lost_db:.0f} dB at this level. "
+            "The true power and gain are that much higher. Lower its gain, or add an attenuator."
+        )
+    needed = _rounded_up(_READINGS_PER_BIT * np.log2(log.rig.levels.astype(float)).sum())
+    if learner.full_scan and not learner.locked and (beam.left_db or 0) > _POOR_DB and needed > log.spent:
+        return (
+            f"No line of sight was found in {log.spent} readings, so the pattern may be far from the best. "
+            f"A budget of about {needed} would learn the elements one by one."
+        )
+    return None
+
+
+def _nothing_found(spent: int, full_scan: int) -> str:
+    found = f"No beam was found: in {spent} readings nothing stood clear of the noise."
+    if spent >= full_scan:
+        return f"{found} Every direction was tried, so raise the transmit power or average more."
+    more, most = _rounded_up(_WEAKER_BUDGET * spent), _rounded_up(full_scan / 0.9)
+    sooner = f" One of {more} would find a beam about 5 dB weaker than this run could." if more < most else ""
+    return f"{found} A budget of about {most} would try every direction.{sooner}"
+
+
+def _rounded_up(count: float) -> int:
+    """Return a count rounded up to two significant digits."""
+    step = 10 ** max(len(str(int(count))) - 2, 0)
+    return int(np.ceil(count / step)) * step

@@ -133,6 +133,16 @@ class Learner:
         return self._share > _LOCKED_SHARE
 
     @property
+    def in_noise(self) -> bool:
+        """Whether noise may well hide what random patterns do."""
+        return self.readings is not None and self.readings.noise_chance > _NOISY
+
+    @property
+    def full_scan(self) -> int:
+        """The readings in which a scan tries every direction by itself."""
+        return _NOISY_SCAN * max((len(aperture.window) for aperture in self.apertures), default=0)
+
+    @property
     def seeks_echoes(self) -> bool:
         """Whether the draws hold waves that the fit may be missing."""
         return bool(self._echoes)
@@ -185,9 +195,9 @@ class Learner:
         if self.fit is not None and self.fit.linear.readings.coherent != np.iscomplexobj(values):
             self.fit, self._trial_rounds = None, 0
         if not self.unit or (self.fit is None and len(seen) <= FIRST_FIT):
-            self.unit = typical_amplitude(values)
+            before, self.unit = self.unit, typical_amplitude(values)
             for scan in self.scans:
-                scan.restart()
+                scan.rescale(before / self.unit)
         values = values / self.unit
         # No pattern can be this far above a typical one, and such values would overflow the scan.
         values /= np.maximum(np.abs(values) / (100 * self.elements.size), 1)
@@ -236,7 +246,7 @@ class Learner:
         self._next_scan = count * _SCAN_GROWTH if all(scan.no_wave < 0.9 for scan in self.scans) else np.inf
 
     def _worth_scanning(self, readings: Readings) -> bool:
-        count, noisy = len(readings.values), readings.noise_chance > _NOISY
+        count, noisy = len(readings.values), self.in_noise
         if readings.coherent and not noisy and count >= FIRST_FIT:
             return False  # the fit is linear, and finds waves by itself
         if any(scan.certainty > _CERTAIN and scan.tested for scan in self.scans):
