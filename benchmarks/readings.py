@@ -1,6 +1,7 @@
 """How close the default search comes to the true optimum, scene by scene: python -m benchmarks.readings
 
-Rooms are drawn from `--first-seed` on. The settings were tuned on seeds below 10,000.
+The first part is the table of hard rooms, beside the best baseline method. Rooms are drawn from
+`--first-seed` on. The settings were tuned on seeds below 10,000.
 """
 
 import argparse
@@ -14,6 +15,7 @@ from itertools import product
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from benchmarks import full_wave
 from irsctl.search.adaptive.beam import find_beam
 from irsctl.search.adaptive.calibrate import learn_links
 from irsctl.search.baselines.methods import BASELINES
@@ -39,7 +41,7 @@ def shortfall(conditions: Conditions, budget: int | None, seed: int, method: str
     rng = np.random.default_rng(seed + 1)
     beam = drive(find_beam(scene.rig, Goal(), rng, method=method, budget=budget), scene.observe)
     cost = {"readings": scene.readings, "ms": 1e3 * (time.process_time() - started) / scene.readings}
-    return {"short dB": scene.shortfall_db(beam.states), "own guess": beam.left_db or 0, **cost}
+    return {"short dB": scene.shortfall_db(beam.states), "stated bound": beam.left_db or 0, **cost}
 
 
 def against_baselines(conditions: Conditions, budget: int, seed: int) -> dict:
@@ -111,6 +113,58 @@ PARTS: dict[str, list[Row]] = {
 }
 
 
+HARD_ROOMS = {
+    "weak link, 0 dB SNR": (replace(SIGHT, snr_db=0), 96),
+    "weak link, -8 dB SNR": (replace(SIGHT, snr_db=-8), 320),
+    "feed at 4 to 8 wavelengths": (replace(SIGHT, source_distance=(4, 8)), 64),
+    "four waves of like strength": (replace(SIGHT, echoes=3, echo_db=-1.5), 80),
+    "floor at the random mean": (replace(SIGHT, floor_db=0), 64),
+    "whole-dB RSSI, 0.5 dB of noise": (replace(SIGHT, step_db=1, jitter_db=0.5), 64),
+    "wandering direct path": (replace(SIGHT, direct=10, wander=3), 64),
+    "compressing receiver": (replace(SIGHT, saturation_db=15), 64),
+    "line of sight": (SIGHT, 32),
+    "rich scattering, short": (RICH, 256),
+    "rich scattering": (RICH, 384),
+}
+
+
+def hard_room(conditions: Conditions, budget: int, seed: int) -> dict:
+    """Return the default search's figures and each baseline's shortfall. Odd seeds have 2 bits."""
+    room = replace(conditions, bits=1 + seed % 2)
+    return shortfall(room, budget, seed) | {
+        name: shortfall(room, budget, seed, name)["short dB"] for name in BASELINES
+    }
+
+
+def _print_hard_rooms(pool: ProcessPoolExecutor, seeds: range, only: str) -> None:
+    print(f"\nhard: dB below the optimum in {len(seeds)} rooms, half 1-bit and half 2-bit")
+    print(f"{'room':<32}readings  median  90th  best baseline's median  left_db held  ms a reading")
+    for name, (conditions, budget) in HARD_ROOMS.items():
+        if only not in name:
+            continue
+        found = list(pool.map(_run, [(hard_room, conditions, budget, seed) for seed in seeds]))
+        column = {key: np.array([one[key] for one in found]) for key in found[0]}
+        median, tail = np.quantile(column["short dB"], (0.5, 0.9))
+        best_db, best = min((np.median(column[method]), method) for method in BASELINES)
+        held = np.mean(column["short dB"] <= column["stated bound"])
+        print(
+            f"{name:<32}{budget:>8}{median:>8.2f}{tail:>6.1f}{best:>17}{best_db:>7.1f}{held:>14.0%}"
+            f"{column['ms'].mean():>14.1f}",
+            flush=True,
+        )
+
+
+def _print_part(part: str, pool: ProcessPoolExecutor, seeds: range, only: str) -> None:
+    print(f"\n{part}: median (90th percentile) of {len(seeds)} rooms")
+    for name, trial, conditions, budget in PARTS[part]:
+        if only not in (name := f"{name}, budget {budget}"):
+            continue
+        found = list(pool.map(_run, [(trial, conditions, budget, seed) for seed in seeds]))
+        summary = {key: np.quantile([one[key] for one in found], (0.5, 0.9)) for key in found[0]}
+        cells = (f"{key} {median:.3g} ({tail:.3g})" for key, (median, tail) in summary.items())
+        print(f"{name:<52}", "  ".join(cells), flush=True)
+
+
 def _run(task: tuple[Trial, Conditions, int | None, int]) -> dict[str, float]:
     with threadpool_limits(1):
         return task[0](*task[1:])
@@ -118,23 +172,24 @@ def _run(task: tuple[Trial, Conditions, int | None, int]) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(PARTS), help=", ".join(PARTS))
+    parts = ["hard", *PARTS, "full-wave"]
+    parser.add_argument("parts", nargs="*", default=parts, help=", ".join(parts))
     parser.add_argument("--rooms", type=int, default=20)
     parser.add_argument("--first-seed", type=int, default=10_000)
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--only", default="", help="run only the rows whose name contains this")
     given = parser.parse_args()
+    if unknown := set(given.parts) - set(parts):
+        parser.error(f"there is no part {unknown.pop()!r}; choose from {', '.join(parts)}")
     seeds = range(given.first_seed, given.first_seed + given.rooms)
     with ProcessPoolExecutor(given.jobs) as pool:
         for part in given.parts:
-            print(f"\n{part}: median (90th percentile) of {given.rooms} rooms")
-            for name, trial, conditions, budget in PARTS[part]:
-                if given.only not in (name := f"{name}, budget {budget}"):
-                    continue
-                found = list(pool.map(_run, [(trial, conditions, budget, seed) for seed in seeds]))
-                summary = {key: np.quantile([one[key] for one in found], (0.5, 0.9)) for key in found[0]}
-                cells = (f"{key} {median:.3g} ({tail:.3g})" for key, (median, tail) in summary.items())
-                print(f"{name:<52}", "  ".join(cells), flush=True)
+            if part == "hard":
+                _print_hard_rooms(pool, seeds, given.only)
+            elif part == "full-wave":
+                full_wave.print_table(given.rooms, given.first_seed)
+            else:
+                _print_part(part, pool, seeds, given.only)
 
 
 if __name__ == "__main__":

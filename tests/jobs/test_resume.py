@@ -64,7 +64,7 @@ def test_a_changed_room_is_noticed_and_the_search_begins_again(cli):
 
 def test_another_bench_is_refused(cli):
     path = bench_file()
-    interrupted(path, 10)
+    interrupted(path, 10, budget=64)
     edit(path, "rows = 8", "rows = 4")
     ran = cli("resume")
     assert (ran.code, "surfaces changed" in ran.err) == (2, True)

@@ -49,7 +49,7 @@ class BeamScan:
         self.aperture, self.rng = aperture, rng
         self._elements = aperture.span.start + aperture.window
         self._table = table[self._elements]
-        self._size = size = max(np.count_nonzero(self._table.any(axis=1)), 1)
+        self._size = size = max(int(self._table.any(axis=1).sum()), 1)
         self._one_bit = len(aperture.panel.cell) == 2
         self.beam_gain = size * (0.4 if self._one_bit else 0.8)  # over a random pattern
         self._fronts, prior = aperture.wavefronts
@@ -66,6 +66,7 @@ class BeamScan:
         self._share = 1.0  # of the power, that patterns or noise make vary
         self._restart()
         self._prior = np.outer(prior, aperture.slope_prior(aperture.window_shape)).astype(np.float32)
+        self._untested: _Grid  # the posterior, less what this round's probes have lit
         self._set_posterior(self._prior)
 
     def reflections(self, readings: Readings) -> Complexes:
@@ -159,7 +160,7 @@ class BeamScan:
         """Return the field of every wave under a pattern's (window,) reflections."""
         lit = self._front_waves * reflections.reshape(self.aperture.window_shape).astype(np.complex64)
         rows = (lit.reshape(-1, len(self._across)) @ self._across).reshape(len(lit), len(self._down), -1)
-        return (self._down.T @ rows).reshape(len(lit), -1)
+        return np.asarray(self._down.T @ rows, np.complex64).reshape(len(lit), -1)
 
     def _sum_of_waves(self, amplitudes: _Fields) -> Complexes:
         """Return the (window,) sum of all the waves at these amplitudes: the transpose of `_fields`."""
@@ -250,4 +251,4 @@ class BeamScan:
     def _set_posterior(self, odds: _Grid) -> None:
         self._posterior = odds / odds.sum()
         self._by_slope = self._posterior.sum(axis=0, dtype=float).reshape(self._grid)
-        self._untested = self._posterior  # less what this round's probes have lit
+        self._untested = self._posterior

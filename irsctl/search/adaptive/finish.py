@@ -147,12 +147,11 @@ def search_note(log: ReadingLog, learner: Learner, beam: Beam) -> str | None:
     """Return what held back one target's beam and what would cure it, if anything did."""
     user, link = learner.user, beam.links[learner.user]
     power = db_to_power(float(beam.power_db[user]))
-    if learner.in_noise and learner.full_scan and power < _CLEAR_OF_NOISE * link.random_mean_power:
-        if link.noise_power + link.cutoff_power > link.steerable_power:
-            return _nothing_found(log.spent, learner.full_scan)
-    if (
-        lost_db := power_to_db(1 + link.compression * abs(link.field(beam.states)) ** 2)
-    ) > _NOTED_COMPRESSION_DB:
+    hidden = learner.in_noise and link.noise_power + link.cutoff_power > link.steerable_power
+    if hidden and learner.full_scan and power < _CLEAR_OF_NOISE * link.random_mean_power:
+        return _nothing_found(log.spent, learner.full_scan)
+    lost_db = power_to_db(1 + link.compression * abs(link.field(beam.states)) ** 2)
+    if lost_db > _NOTED_COMPRESSION_DB:
         return (
             f"The readings suggest that the receiver compresses, by about {lost_db:.0f} dB at this level. "
             "The true power and gain are that much higher. Lower its gain, or add an attenuator."
