@@ -115,7 +115,7 @@ class Linearised:
         """(rows,) a row's weighted value changes by Re(conj(direction) * change of field)."""
         if self.readings.coherent:
             return self._slope * np.outer(self._gain, [1, 1j]).ravel()
-        return np.multiply(self.field, 2 * self._by_power)
+        return np.asarray(2 * self._by_power * self.field, complex)
 
     @cached_property
     def by_compression(self) -> Reals:
