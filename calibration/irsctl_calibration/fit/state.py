@@ -114,7 +114,7 @@ class Linearised:
     def direction(self) -> Complexes:
         """(rows,) a row's weighted value changes by Re(conj(direction) * change of field)."""
         if self.readings.coherent:
-            return self._slope * np.outer(self._gain, [1, 1j]).ravel()
+            return np.asarray(self._slope * np.outer(self._gain, [1, 1j]).ravel(), complex)
         return np.asarray(2 * self._by_power * self.field, complex)
 
     @cached_property

@@ -33,6 +33,7 @@ def test_the_design_matrix_is_the_derivative_of_the_readings(coherent):
     wave = aperture.wave(rng.normal(size=aperture.phases.shape[1]), 0.3 + 0.1j)
     parameters = Parameters.start(Elements((cell,), (16,), np.ones(16)), 1).with_wave(*wave)
     parameters = replace(parameters, values=parameters.values + 0.1 * rng.random(len(parameters.values)))
+    assert parameters.floor and parameters.compression
     values = np.ones(12, complex if coherent else float)
     readings = Readings(rng.integers(4, size=(12, 16), dtype=np.uint8), values, np.linspace(1, 0, 12))
     linear = Linearised(FitState.start(parameters, Variances(np.ones(1)), 12, 0.1), readings)
