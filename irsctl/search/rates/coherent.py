@@ -16,7 +16,7 @@ MOST_ELEMENTS = 1024  # a block of patterns has N x N states
 # One block has about as many readings as gains, and from that a fit cannot tell signal from noise. With two
 # it can, and can also correct a cell of four states.
 FEWEST_BLOCKS = 2
-_MOST_BLOCKS = 4  # beyond this the error falls too slowly to be worth the readings
+_MOST_BLOCKS = 8  # beyond this the error falls too slowly to be worth the readings
 _GOOD_ERROR = 0.02  # of the power that the states control; it costs a beam 0.1 dB
 
 

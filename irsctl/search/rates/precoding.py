@@ -25,6 +25,8 @@ _STRAYS = (0.5, 0.25, 0.12, 0.06)  # how far the sounded precoders stray from th
 # Soundings in each round, for each stream and antenna. More leave less interference: these leave about a
 # tenth of the noise. A field tells twice as much as a power, and also tells it at the null itself.
 _SOUNDINGS, _COHERENT_SOUNDINGS = 4, 1
+# Below this SNR of a beam, that interference costs over 1% of the rate, and more soundings are worth it.
+_WEAK_SNR, _WEAK_EFFORT = 1000.0, 3
 _SAVED_NOISE_ERROR = 0.4  # relative, of the noise that a calibration measured
 _STALE_DB = 1.5  # a stream that reads further from its prediction shows that the room has changed
 
@@ -127,7 +129,8 @@ def _tuned(rig: Rig, goal: Goal, plan: _Plan, readings: float, rng: np.random.Ge
     """Sound the channel through the pattern in rounds, and solve the precoder again after each."""
     streams = len(goal.targets)
     sounder = Sounder(plan.states, list(goal.targets), plan.channel, plan.floors, rig.coherent)
-    usual = _soundings(rig, streams)
+    weak = streams > 1 and np.mean(np.diagonal(plan.powers) / plan.floors) < _WEAK_SNR
+    usual = _soundings(rig, streams) * (_WEAK_EFFORT if weak else 1)
     count = int(np.clip(readings / len(_STRAYS), min(2 * rig.antennas * streams, usual), usual))
     for stray in _STRAYS[: int(min(readings / count, len(_STRAYS)))]:
         yield from sounder.sound(plan.precoder, stray, count, rng)
