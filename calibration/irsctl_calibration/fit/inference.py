@@ -24,10 +24,10 @@ _DRIFT_VARIANCES = (1e-6, 0.01)  # the upper one is 0.9 dB; more lets drift imit
 _CELL_VARIANCES = (0.015, 0.25)  # from a cell that is nearly as declared to states in another order
 _OUTLIER_PRICE = 2.0  # nepers of evidence per neper of lost weight, so that no fit wins by discarding rows
 _NORMAL_SQUARE_80 = 1.64  # 80% of a unit normal's squares lie below it
-_STEP_LENGTHS = (1, 0.4, 0.15, 0.04)
+_STEP_LENGTHS = (1, 0.4, 0.15, 0.04)  # tried in turn; more rescue a poor step, at one prediction each
 # Tests for a compressing receiver. Looser ones notice it sooner, but also find it in linear receivers.
 _COMPRESSION_SIGMAS = (1.8, 4.0)  # to try it, and to keep it
-_COMPRESSION_LOG_ODDS = 5.0
+_COMPRESSION_LOG_ODDS = 5.0  # that it must add to the evidence
 _LEAST_COMPRESSION = 0.4  # of its prior deviation: 1 dB off the strongest reading
 
 

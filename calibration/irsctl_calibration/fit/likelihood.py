@@ -15,7 +15,7 @@ from irsctl_units.arrays import Reals
 
 OUTLIER_SIGMAS = 3.0  # where the tails begin; lower would also discount the readings that correct a fit
 _TAIL_FREEDOM = 1.5  # lower ignores outliers more fully, but pulls a poor start in more slowly
-_TINY = 1e-30
+_TINY = 1e-30  # keeps the slope finite in a perfect null
 
 
 def expected_amplitude(field_power: Reals, floor: float) -> Reals:

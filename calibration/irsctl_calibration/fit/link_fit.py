@@ -20,7 +20,7 @@ from irsctl_units.arrays import Complexes, Reals, States
 _CHANNELS = 3  # of a lifted start; more remove few more false minima, and each costs as much again
 _PENALTIES = (0.0, 0.003, 0.03)  # on the spare channels, in turn; a sudden one would freeze a false minimum
 _START_ROWS_PER_GAIN = 24  # so many show the right minimum; any more only refine it
-_FEWEST_START_ROWS = 2_000
+_FEWEST_START_ROWS = 2_000  # a small panel can afford so many, and they make its start safer
 _ENTRIES_OF_ALL_STARTS = 600_000  # rows times elements times random starts: about half a second
 _MOST_REFINED = 1e9  # rows times parameters squared. Larger fits stay at the descent's mode, to save time
 _FLOOR_SHARE = 0.5  # of the typical power: a lowest tenth of the readings above it may be a noise floor

@@ -16,7 +16,7 @@ _MODEL_ERROR = 0.005  # on top of the repeats' scatter
 _MOST_JITTER = 1e-3  # relative variance of an amplitude: about 0.3 dB
 _CORRELATIONS = np.array([0.03, 0.25, 0.55, 0.85, 0.97, 0.997])  # at about -8, 0, 5, 10, 18 and 28 dB SNR
 _CUTOFF_WIDTH = 0.03  # of the amplitude: readings within 0.25 dB of the lowest may lie on a cut-off
-_FEWEST_AT_CUTOFF = 3
+_FEWEST_AT_CUTOFF = 3  # readings; fewer would often lie together by chance
 _CUTOFF_CROWDING = 4  # how much denser than just above it the readings must lie on a cut-off
 
 

@@ -18,19 +18,19 @@ from irsctl_units.arrays import Complexes, Reals
 
 SMALLEST = 16  # elements; on fewer, a wave has hardly fewer parameters than the elements have
 _LARGEST_WINDOW = 400  # elements; a larger one gives more gain, but has many more wavefronts to scan
-_WINDOW_SIDE = 16
+_WINDOW_SIDE = 16  # elements; a wider window hears weaker links, but has more wavefronts
 _TYPICAL_DISTANCE = 18.0  # wavelengths: 1 / (1 / source distance + 1 / user distance) in a lab
 _TAPER = 0.2  # prior deviation of the amplitude at the panel's edge, in nepers
-_TAPER_TERMS = 4
+_TAPER_TERMS = 4  # linear and quadratic, down and across
 
 # The prior over where the antennas stand. A wider one finds odd benches sooner, and usual ones later.
 _NEAREST_FAR = 16.0  # wavelengths to an antenna that stands across the room
 _FEED_DISTANCES = (0.45, 1.6)  # of a feed, in sides of the panel
-_FEED_SHARE = 0.4
+_FEED_SHARE = 0.4  # of benches; more finds a near feed sooner, and far antennas later
 _MIRRORED_SHARE = 0.08  # rigs that count phase the other way round, which one bit cannot show
 _MOST_ANGLE = np.radians(55)
 _SINE_DEVIATION = 0.6  # of the sum of the sines of the two antennas' angles, down or across
-_PLACEMENTS = 512
+_PLACEMENTS = 512  # more cover the prior better, and delay the first reading
 _LIKENESS = 0.7  # share of a wave's power that its nearest wavefront should collect; more needs more of them
 _MOST_WAVEFRONTS = 40  # the scan's time grows with them
 

@@ -36,7 +36,7 @@ _FEWEST_TO_STOP = 48  # readings; with fewer, a model may be sure of itself and 
 _NULL_WEIGHT = 0.5  # in the probes, against a target's 1
 _AMPLE = 3.5  # readings per element
 _SWEPT_SHARE = 0.72  # of a budget; the last round of sweeps runs on past it
-_ROUGH_MODEL_DB = 1.0
+_ROUGH_MODEL_DB = 1.0  # expected loss above which a saved model is not worth the readings it saves
 _MISFIT_NOTE = (
     "The link model does not explain the readings as closely as they repeat (coupling between elements, "
     "wrong wiring, or a room that moves?), so the pattern was polished by measurement alone."

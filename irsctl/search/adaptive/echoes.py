@@ -14,9 +14,7 @@ from irsctl_units.arrays import Complexes, Reals
 # and higher ones take true waves later.
 _FIRST_LOG_ODDS, _ECHO_LOG_ODDS = 5.0, 1.0
 _MOST_WAVES = 6  # on one panel; more fit a busy room better, and slow every step
-_SHORTLIST = (
-    40  # waves whose odds are worked out in full; fewer are quicker, but miss the true one more often
-)
+_SHORTLIST = 40  # waves whose odds are worked out in full; fewer are quicker, but may miss the true one
 _SHORTLIST_PRIOR = 0.7  # weight of the log prior there; less lets rare wavefronts fill it by chance
 _SHARE = 0.4  # of the diffuse power, that one wave is expected to take; more overlooks weak echoes
 _FRONTS = (16, 3)  # tried without a main wave, and beside its own; more find odd waves, but take longer

@@ -16,9 +16,7 @@ from irsctl_units.arrays import Flags, Reals, States
 MAX_CONTROLS = 16_384
 MOST_ENTRIES = 16_000_000  # readings times elements in one fit: under 2 GB in all
 _WINDOW_READINGS = 72  # spent on a large panel's window before giving up on a wave there
-_GROWTH_READINGS = (
-    200  # after which all of it moves anyway; more keep the fit linear, but grow the beam later
-)
+_GROWTH_READINGS = 200  # after which all of it moves anyway; more keep the fit linear, but delay the beam
 _ROUNDS_PER_DOUBLING = (8.0, 5.0)  # with beams alone, and with sweeps; more adapt faster, and take longer
 _LONGER_ROUNDS = 20  # readings from which a fit's round has three at least; earlier saves time
 _SCAN_ROUND = 4  # most readings in a round of the scan; more save time, but go on past a beam that was heard
@@ -32,7 +30,7 @@ _SHORT_SCAN, _SHORT_SCAN_REPEATS = 16, (6, 9, 12)
 _SURELY_QUIET = 0.02  # chance that noise hides random patterns; higher loses more weak links
 # Share of a pattern that is random. More shows more gains at once, but weakens the reading.
 _REDRAWN = (0.06, 0.01)  # at first, and once the fit is mature
-_SWEEP_REDRAWN = 0.1
+_SWEEP_REDRAWN = 0.1  # in a sweep, which must learn both parts of each gain
 _ALL_PATTERNS = 64  # a panel with no more patterns than this tries each in turn
 
 

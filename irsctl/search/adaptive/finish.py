@@ -23,7 +23,7 @@ _POOR_DB = 4.0  # a bound above it gets a note
 _CLEAR_OF_NOISE = 5.0  # power over the random mean, which noise alone reaches in 1 reading of 150
 _WEAKER_BUDGET = 3  # times the readings, for a beam that is about 5 dB weaker
 _READINGS_PER_BIT = 1.25  # of each element, which bring rich scattering within about 1 dB
-_NOTED_COMPRESSION_DB = 1.0
+_NOTED_COMPRESSION_DB = 1.0  # less would name a compression that hardly changes the figures
 
 
 def repeatability(

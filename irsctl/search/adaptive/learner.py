@@ -55,7 +55,7 @@ _FIRST_REFIT, _REFIT_GROWTH = 2.5, 1.3  # readings per element; growth from one 
 _STUCK_SHARE = 0.04  # of the power, uncertain or put down to noise, at which a refit is worth its time
 # Width of a draw against the posterior's. Wider explores more, but gives weak readings of unknown phase.
 _DIFFUSE_WIDTHS = (0.08, 0.7)  # at first, and once there are as many readings as elements
-_WAVE_WIDTH = 0.7
+_WAVE_WIDTH = 0.7  # of the waves and the direct path, once a wave is known
 _DRAWS_AT_ONCE = 24  # more save time in long rounds, and are wasted in short ones
 _PHASES = np.exp(2j * np.pi * np.arange(32) / 32)  # of the coarse sweep for a draw's best pattern
 

@@ -18,9 +18,9 @@ Score = Callable[[Observation], float]
 Baseline = Callable[[Rig, Score, int | None, np.random.Generator], Search[States]]
 _Group = NDArray[np.intp]
 
-_ROW_COLUMN_PASSES = 4
+_ROW_COLUMN_PASSES = 4  # at most; later ones seldom change anything
 _SAMPLES_PER_STATE = 2  # natural length of the sampling methods, per element
-_COMMON_PHASES = 8
+_COMMON_PHASES = 8  # tried for the best beam, at a reading each
 
 
 @dataclass
