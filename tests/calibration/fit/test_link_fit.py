@@ -66,6 +66,16 @@ def test_the_stated_spread_of_the_gains_is_their_error():
     assert np.mean(ratios) == pytest.approx(1, abs=0.45)
 
 
+def test_the_quadrature_variance_is_that_of_the_posterior_across_each_field():
+    rng = np.random.default_rng(0)
+    states, _, values, gains = link_readings(rng, 16, TWO_BITS)
+    fit = refine(first_state(16, gains, TWO_BITS), Readings(states, np.abs(values), np.zeros(16)), rng, 12)
+    offsets, errors = fit.deviations(rng, 2000)
+    fields, reflections = fit.parameters.response(states)
+    across = ((offsets + reflections @ errors.T) * (abs(fields) / fields)[:, None]).imag
+    assert fit.state.quadrature_variance.mean() == pytest.approx(np.mean(across**2), rel=0.5)
+
+
 def test_an_outlier_among_new_readings_loses_its_weight():
     rng = np.random.default_rng(0)
     states, _, values, gains = link_readings(rng, 110)

@@ -14,7 +14,7 @@ from irsctl.search.adaptive.line_of_sight import find_candidates
 from irsctl.search.protocol import Observation, Panel, Probe
 from irsctl.sim.scenes import Conditions, Scene
 from irsctl.solvers.discrete import best_pattern
-from irsctl_calibration.fit.inference import refine, step
+from irsctl_calibration.fit.inference import refine
 from irsctl_calibration.fit.parameters import Elements, Parameters
 from irsctl_calibration.fit.readings import Readings
 from irsctl_calibration.fit.state import FitState, Variances
@@ -85,11 +85,11 @@ def test_the_scan_finds_no_wave_in_rich_scattering():
 
 def test_a_change_of_unit_leaves_the_scan_as_it_would_have_been():
     rng = np.random.default_rng(0)
-    readings = random_readings(rng, 12, random_wave(rng)[1] / 2, 0.5)
+    readings = replace(random_readings(rng, 12, random_wave(rng)[1]), values=np.linspace(0.1, 3, 12))
     scan = scanned(replace(readings, values=readings.values / 1.2), rng)
     scan.rescale(1.2)
     scan.update(readings)
-    assert np.abs(scan._posterior - scanned(readings, rng)._posterior).sum() < 0.25
+    assert np.abs(scan._posterior - scanned(readings, rng)._posterior).sum() < 1e-3
 
 
 def test_a_shaped_probe_lights_more_of_the_probability_than_the_beams_that_it_starts_from():
@@ -110,7 +110,7 @@ def plain_probe(scan):
 
 def fit_of_one_wave(rng, echo):
     """Return a fit to complex readings that holds the main wave only, and the true echo."""
-    (coefficients, main), other = random_wave(rng), random_wave(rng)[1]
+    (coefficients, main), other = random_wave(rng), 1j * random_wave(rng)[1]
     readings = random_readings(rng, 40, main + echo * other, coherent=True)
     parameters = Parameters.start(ELEMENTS, 0).with_wave(*APERTURE.wave(coefficients, SIZE**-0.5 + 0j))
     return refine(
@@ -125,9 +125,8 @@ def test_an_echo_is_added_where_there_is_one_and_seldom_elsewhere():
         state = find_echoes(fit, APERTURE).added_to(fit)
         if state is not None:
             assert state.parameters.gains == pytest.approx(fit.parameters.gains)
-            parameters = step(state, fit.linear.readings).parameters
-            wave, part = parameters.wave_parts[-1]
-            found.append(likeness(wave.gains(parameters.values[part]), echo) > 0.7)
+            added = state.parameters.wave_gains - fit.parameters.wave_gains
+            found.append(likeness(added, echo) > 0.5 and abs(np.angle(np.vdot(added, echo))) < 0.4)
         fit = fit_of_one_wave(rng, 0)[0]
         false.append(find_echoes(fit, APERTURE).added_to(fit) is not None)
     assert (sum(found) >= 5, sum(false) <= 2) == (True, True)

@@ -53,8 +53,8 @@ def test_greedy_takes_one_reading_per_other_state_and_is_exact_beside_a_dominant
 @pytest.mark.parametrize("method", ["csm", "voting"])
 @pytest.mark.parametrize("bits", [1, 2])
 def test_sampling_methods_converge_on_the_optimum(method, bits):
-    share, _, probes = run(method, Rig((Panel(4, 4, ideal_states(bits)),)), 8, phasors(16), 4000)
-    assert share > 0.97
+    share, _, probes = run(method, Rig((Panel(4, 4, ideal_states(bits)),)), 40, phasors(16), 4000)
+    assert share > 0.985  # they align with the direct path, which is nearly best where that is strong
     assert {probe.purpose for probe in probes} == {"random"}
 
 
