@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from irsctl.search.adaptive.aperture import Aperture
-from irsctl.search.adaptive.coupled.scan import FeedScan, Sighting
+from irsctl.search.adaptive.coupled.scan import FeedScan, Sighting, sighting_gains
 from irsctl.search.adaptive.coupled.starts import Guess, coupled_start, guess_from_fit
 from irsctl.search.adaptive.echoes import with_another_wave
 from irsctl.search.adaptive.learner import Learner
@@ -28,9 +28,11 @@ from irsctl_calibration.model.link import LinkModel
 from irsctl_units.arrays import Complexes, Reals, States
 from irsctl_units.decibels import amplitude_to_db
 
-_FIRST_SCAN, _LAST_SCAN = 14, 160  # readings; a line of sight that is not found by then is weak or absent
-_SCAN_PROBES = 72  # readings that mostly test sightings; in a rich room they teach less than beams do
-_LEAST_LOG_ODDS = 2.0  # of a sighting that is worth a fit
+_FIRST_SCAN, _LAST_SCAN = 4, 160  # readings; a line of sight that is not found by then is weak or absent
+_SCAN_SHARES = (0.9, 0.5)  # of the probes that test sightings: at first, and beside a fit with other ideas
+_SCAN_PROBES = 100  # readings that mostly test sightings; in a rich room they teach less than beams do
+_LEAST_LOG_ODDS = 5.0  # of a sighting that is worth a fit; lower ones are mostly false, and waste probes
+_ECHO_SHARE = 0.25  # of the pickup, at the start of such a fit; less would hide a stronger wave from it
 _FEED_TESTS = (0.35, 1.5, 1.4)  # readings per element at the first, growth to the next, and at the last
 _LAST_WAVE = 2.0  # readings per element; with more, the pickup is known without the help of waves
 _MEMORY = 0.6  # share of the earlier rounds' verdict that is kept; more is steadier, but slower to turn
@@ -101,12 +103,15 @@ class CoupledLearner(Learner):
         self._peaks_stale, self._coupled_draws = True, []
 
     def state_scores(self, *, any_phase: bool = False) -> Reals:
+        scanning = self.readings is not None and len(self.readings.values) < _SCAN_PROBES
+        if scanning and self._sightings and not self._in_sight():
+            has_rival = self.uses_coupling or super().locked
+            if self.rng.random() < _SCAN_SHARES[has_rival]:
+                gains = sighting_gains(self._sightings, self.aperture, self.rng)
+                return _standardised(np.outer(gains, self.panel.medium.scattering).real)
         if self.uses_coupling:
             swept = any_phase or (self._in_sight() and self.rng.random() < _SWEPT_SHARE)
             return self._swept_scores() if swept else self._beam_scores()
-        early = self.readings is not None and len(self.readings.values) < _SCAN_PROBES
-        if early and self._sightings and not super().locked and self.rng.random() < 0.6:
-            return self._sighting_scores()
         return super().state_scores(any_phase=any_phase)
 
     def best_states(self) -> States:
@@ -138,14 +143,14 @@ class CoupledLearner(Learner):
         count, size = readings.states.shape
         self._feed_scan = scan = self._feed_scan or FeedScan(self.aperture, self.panel.medium)
         if max(self._next_sighting, _FIRST_SCAN) <= count <= _LAST_SCAN:
-            self._next_sighting = count * (1.3 if self._in_sight() or count > _SCAN_PROBES else 1.1)
+            self._next_sighting = count * (1.2 if self._in_sight() or count > _SCAN_PROBES else 1.0)
             self._sightings = scan.sightings(readings.states, np.abs(readings.values))
             for each in self._sightings[:2]:
                 if each.log_odds > max(_LEAST_LOG_ODDS, self._sightings[0].log_odds - 3) and not self._holds(
                     each
                 ):
                     gains = each.strength * np.exp(self.aperture.phases @ each.product * 1j, dtype=complex)
-                    self._try(Guess(each.feed, gains, each.offset, (each.product,), 0.1), readings)
+                    self._try(Guess(each.feed, gains, each.offset, (each.product,), _ECHO_SHARE), readings)
         if self._in_sight():
             if self._next_swap <= count <= 2 * size:
                 self._next_swap = 1.4 * count
@@ -175,7 +180,7 @@ class CoupledLearner(Learner):
         waves = self._wave(FEED), self._wave(PICKUP)
         feed, pickup = (wave[2 : 2 + terms] for wave in waves if wave is not None)
         offset, gains = parameters.linear_gains()
-        return Guess(pickup, gains, offset, (feed + pickup,), 0.1)
+        return Guess(pickup, gains, offset, (feed + pickup,), _ECHO_SHARE)
 
     def _try(self, guess: Guess, readings: Readings) -> None:
         """Fit a rival, and keep it if its marginal likelihood is the greater."""
@@ -204,11 +209,11 @@ class CoupledLearner(Learner):
         )
 
     def _holds(self, sighting: Sighting) -> bool:
-        if not self._in_sight():
+        """Return whether the fit has a sighting's two waves, either way round."""
+        feed, pickup = (self._wave(FEED), self._wave(PICKUP)) if self._in_sight() else (None, None)
+        if feed is None or not self._near(pickup, sighting.product[:2] - feed[2:4], 2):
             return False
-        feed = self._wave(FEED)
-        assert feed is not None
-        return self._near(self._wave(PICKUP), sighting.product[:2] - feed[2:4], 2)
+        return any(self._near(wave, sighting.feed, 4) for wave in (feed, pickup))
 
     def _in_sight(self) -> bool:
         """Return whether the coupled fit leads, and puts most of the pickup down to waves."""
@@ -283,19 +288,6 @@ class CoupledLearner(Learner):
     def _aligned_scores(self, turn: complex) -> Reals:
         parameters = self._parameters
         return _standardised(np.outer(turn * parameters.linear_gains()[1], parameters.medium.scattering).real)
-
-    def _sighting_scores(self) -> Reals:
-        """Return beams at two sightings, drawn by their odds, among noise as strong as their doubt."""
-        scattering = self.panel.medium.scattering
-        scores = self.rng.normal(size=(self.elements.size, len(scattering)))
-        if not self._sightings:
-            return scores
-        log_odds = np.array([each.log_odds for each in self._sightings]) / 2
-        chances = np.exp(log_odds - log_odds.max())
-        for index in self.rng.choice(len(chances), 2, p=chances / chances.sum()):
-            phase = self.aperture.phases @ self._sightings[index].product + self.rng.uniform(0, 2 * np.pi)
-            scores += _standardised(np.outer(np.exp(1j * phase), scattering).real)
-        return _standardised(scores)
 
 
 def _standardised(scores: Reals) -> Reals:

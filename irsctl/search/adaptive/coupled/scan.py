@@ -6,8 +6,11 @@ and every feed on a coarse grid of directions.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import linalg
 
 from irsctl.search.adaptive.aperture import Aperture
@@ -19,11 +22,19 @@ from irsctl_units.arrays import Complexes, Reals, States
 
 _FEED_STEP = np.pi / 6  # radians per element. Coupling has a short reach, so a finer grid adds only time
 _DISTANCE = 20.0  # wavelengths: 1 / (1 / source distance + 1 / user distance) in a lab
-_SHORTLIST = 256  # of the regression on powers, which the dearer fit to amplitudes then ranks
-_OCCAM = 12.0  # log odds that the best of all the waves scanned gains by chance
+_SINE_DEVIATION = 0.45  # of an antenna's angle, down or across; a wider prior finds usual benches later
+_REST_SHARE = 0.7  # of a line of sight's mean power: echoes, and what the grid misses. Less trusts it more
+_STRONG_POWER = 8.0  # of the typical power, above which a reading's error grows with its amplitude
+_SHORTLIST = 96  # waves from each ranking that get the dearer fit with a direct path
+_STRONG_DIRECT, _DIRECT_OCCAM = 0.55, 4.0  # of the RMS amplitude; the log odds that fitting it gains by chance
+_MOST_SIGHTINGS = 24  # from which probes choose
+_BEAMS = 8  # in one probe; more test more directions, each with less power
+_TEMPERING, _DITHER = 0.5, 0.5  # of the log odds, and their noise; a greedier choice tests too few directions
 _MOST_FEED_ROWS = 320  # readings that choose the feed; the time grows with their square
 _PHASE_ERROR = 0.06  # variance that a wrong phase adds to a weak amplitude, of the typical power
 _PROJECTIONS = 6  # of the Gerchberg-Saxton iteration
+
+Amplitudes = TypeVar("Amplitudes", float, Reals)
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +45,6 @@ class Sighting:
     product: Reals  # and of the phase of feed times pickup
     offset: complex
     strength: float
-    misfit: float  # variance of the amplitudes that is left
     log_odds: float  # against there being no line of sight
 
 
@@ -94,44 +104,84 @@ class FeedScan:
         return best[1]
 
     def sightings(self, states: States, amplitudes: Reals) -> list[Sighting]:
-        """Return lines of sight in distinct directions, best first."""
+        """Return lines of sight in distinct directions, best first.
+
+        Each is judged twice: as the only strong path, and beside a direct path that is fitted too.
+        """
         reflections, aperture = self.reflections(states), self.aperture
-        front, feed, slope = self._shortlist(reflections, amplitudes**2)
+        self._accumulate(amplitudes)
+        alone = self._log_odds_alone(amplitudes) + self._log_prior
+        listed = np.concatenate([_best_of_each_slope(alone), _best_of_each_slope(self._merit_beside_direct())])
+        front, feed, slope = np.unravel_index(listed, alone.shape)
         products = aperture.slopes(aperture.shape)[slope, : self._fronts.shape[1]] + self._fronts[front]
         waves = np.exp(1j * products @ aperture.phases.T).astype(np.complex64)
         fields = np.array([np.einsum("kn,kn->k", each[feed], waves) for each in reflections]).T
         offsets, strengths, misfits, flat = _fit_amplitudes(fields, amplitudes)
-        log_odds = (len(amplitudes) - 3) / 2 * np.log((flat + 1e-12) / (misfits + 1e-12)) - _OCCAM
-        found: list[Sighting] = []
-        for k in np.argsort(-log_odds, kind="stable")[: _SHORTLIST // 4]:
-            if all(np.abs(products[k] - other.product)[:2].max() > 2 for other in found):
-                fitted = offsets[k], strengths[k], misfits[k], log_odds[k]
-                found.append(Sighting(self._feeds[feed[k]], products[k], *fitted))
+        beside = (len(amplitudes) - 3) / 2 * np.log((flat + 1e-12) / (misfits + 1e-12)) - _DIRECT_OCCAM
+        # A fit may put a weak wave beside a direct path; only a strong direct path makes that plausible.
+        strong = np.abs(offsets) > _STRONG_DIRECT * np.sqrt(np.mean(amplitudes**2))
+        beside = np.where(strong, beside + self._log_prior[feed, slope], -np.inf)
+        log_odds = np.maximum(alone.take(listed), beside)
+        apart = np.abs(products[:, None, :2] - products[:, :2]).max(axis=2) > 2
+        found, left = [], np.ones(len(listed), bool)
+        while left.any() and len(found) < _MOST_SIGHTINGS:
+            k = int(np.argmax(np.where(left, log_odds, -np.inf)))
+            found.append(Sighting(self._feeds[feed[k]], products[k], offsets[k], strengths[k], log_odds[k]))
+            left &= apart[k]
         return found
 
-    def _shortlist(self, reflections: list[Complexes], powers: Reals) -> tuple[np.ndarray, ...]:
-        """Return the wavefront, feed and slope of the waves on whose field the powers regress best."""
-        aperture = self.aperture
+    @cached_property
+    def _log_prior(self) -> NDArray[np.float32]:
+        """(feeds, slopes) log probability, for one wavefront, that both antennas stand so."""
+        aperture, prior = self.aperture, np.ones(1)
+        feeds, products = (
+            each[:, :2] * 2 / aperture.window_shape for each in (self._feeds, aperture.slopes(aperture.shape))
+        )
+        for feed, product, pitch in zip(feeds.T[:, :, None], products.T, aperture.panel.pitch[::-1], strict=True):
+            # Von Mises densities. Adding pi to both steps changes no field, if the kernel's signs alternate.
+            cosines = (np.cos(feed) + np.cos(product - feed)) / (2 * np.pi * pitch * _SINE_DEVIATION) ** 2
+            prior = prior * np.cosh(np.clip(cosines, -6, 6))
+        return np.log(prior / prior.sum() / len(self._fronts)).astype(np.float32)
+
+    def _accumulate(self, amplitudes: Reals) -> None:
+        """Add the new readings to the (wavefronts, feeds, slopes) sums from which all waves are ranked."""
+        aperture, new = self.aperture, slice(self._summed, None)
         chirps = np.exp(1j * self._fronts @ aperture.phases.T).astype(np.complex64)[:, None]
-        for each, read in zip(reflections[self._summed :], powers[self._summed :].tolist(), strict=True):
-            spectrum, weight = (
-                aperture.spectrum(each * chirps, aperture.shape),
-                1 / (1 + read),
-            )  # as in fading
-            level = spectrum.real**2 + spectrum.imag**2
-            terms = (1.0, read, spectrum, read * spectrum, level, read * level, level**2)
-            self._sums = [total + weight * term for total, term in zip(self._sums, terms, strict=True)]
-        self._summed = len(powers)
-        one, power, field, by_field, square, by_square, fourth = self._sums
-        # power = |offset|^2 + strength^2 |field|^2 + 2 Re(conj(offset) strength field). The two varying
-        # terms are nearly uncorrelated, so each is regressed by itself.
-        merit = 2 * np.abs(by_field - power / one * field) ** 2 / (square - np.abs(field) ** 2 / one + 1e-9)
-        merit += np.maximum(by_square - power / one * square, 0) ** 2 / (fourth - square**2 / one + 1e-9)
-        # Each slope keeps only its best few feeds, so that one beam cannot fill the list.
-        rows = merit.reshape(-1, merit.shape[2])
-        best = np.argpartition(-rows, min(3, len(rows) - 1), axis=0)[:4]
-        order = np.argsort(-np.take_along_axis(rows, best, axis=0), axis=None, kind="stable")[:_SHORTLIST]
-        return *np.divmod(best.take(order), merit.shape[1]), order % merit.shape[2]
+        for each, read in zip(self._reflections[new], amplitudes[new].tolist(), strict=True):
+            field = aperture.spectrum(each * chirps, aperture.shape)
+            square, power = field.real**2 + field.imag**2, read**2
+            expected = square + _REST_SHARE * square.mean(axis=2, keepdims=True)
+            weight, fading = _amplitude_weight(read), 1 / (1 + power)
+            terms = (
+                *(weight * term for term in (read * np.sqrt(expected), expected)),
+                *(fading * term for term in (1.0, power, field, power * field, square)),
+            )
+            self._sums = [total + term for total, term in zip(self._sums, terms, strict=True)]
+        self._summed = len(amplitudes)
+
+    def _log_odds_alone(self, amplitudes: Reals) -> np.ndarray:
+        """Return each wave's log likelihood ratio against a constant amplitude, at its best strength."""
+        (by_expected, expected), weights = self._sums[:2], _amplitude_weight(amplitudes)
+        total = float(weights @ amplitudes**2) * (1 + 1e-4) + 1e-12
+        flat = total - float(weights @ amplitudes) ** 2 / float(weights.sum())
+        return (len(amplitudes) - 1) / 2 * np.log(flat / (total - by_expected**2 / (expected + 1e-30)))
+
+    def _merit_beside_direct(self) -> np.ndarray:
+        """Return how well the powers regress on each wave's field, as they do beside a strong direct path."""
+        one, power, field, by_field, square = self._sums[2:]
+        return np.abs(by_field - power / one * field) ** 2 / (square - np.abs(field) ** 2 / one + 1e-6)
+
+
+def _amplitude_weight(amplitudes: Amplitudes) -> Amplitudes:
+    """Return one over the variance of amplitudes, which the grid's coarseness raises for strong ones."""
+    return 1 / (1 + amplitudes**2 / _STRONG_POWER)
+
+
+def _best_of_each_slope(merit: np.ndarray) -> NDArray[np.intp]:
+    """Return the flat indices of the best waves. Each slope has one, so that no beam can fill the list."""
+    rows = merit.reshape(-1, merit.shape[2])
+    best = rows.argmax(axis=0) * rows.shape[1] + np.arange(rows.shape[1])
+    return best[np.argsort(-merit.take(best), kind="stable")[:_SHORTLIST]]
 
 
 def _feed_steps(side: int) -> Reals:
@@ -164,3 +214,12 @@ def _fit_amplitudes(fields: Complexes, amplitudes: Reals) -> tuple[Complexes, Re
     offsets = ((offset - strength * mean) * np.exp(-1j * np.angle(strength)))[best][:, 0]
     flat = float((amplitudes - amplitudes @ weights) ** 2 @ weights)
     return offsets, np.abs(strength[best][:, 0]), errors[best], flat
+
+
+def sighting_gains(sightings: list[Sighting], aperture: Aperture, rng: np.random.Generator) -> Complexes:
+    """Return (N,) gains that sum beams at the likeliest sightings, so that one reading tests them all."""
+    log_odds = np.array([each.log_odds for each in sightings]) * _TEMPERING
+    chosen = np.argsort(-log_odds - _DITHER * rng.gumbel(size=len(log_odds)))[:_BEAMS]
+    phases = np.array([sightings[index].product for index in chosen]) @ aperture.phases.T
+    sizes = np.exp((log_odds[chosen] - log_odds.max()) / 2 + 2j * np.pi * rng.random(len(chosen)))
+    return sizes @ np.exp(1j * phases)
