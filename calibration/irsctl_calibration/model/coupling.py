@@ -21,6 +21,8 @@ from irsctl_units.arrays import Complexes, States
 
 FORMAT, VERSION = "irsctl-coupling", 1
 MOST_ELEMENTS = 400  # of a panel whose coupling is fitted; the time grows with their cube
+# More patterns than this are solved by iteration, which is several times quicker and good to about -80 dB.
+_MOST_DIRECT, _TOLERANCE = 100, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,6 +106,9 @@ class Multiport:
 
     def field(self, states: States) -> Complexes:
         """Return the (...,) complex amplitudes of (..., N) patterns."""
+        if states.ndim == 2 and len(states) > _MOST_DIRECT:
+            medium = self.coupling.medium(self.shape)
+            return self.direct + medium.solve(states, self.pickup, self.feed, _TOLERANCE)[0]
         return self.direct + reflected_waves(self.matrix, self.coupling.cell[states], self.feed) @ self.pickup
 
     def to_json(self) -> dict[str, Any]:

@@ -8,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from irsctl.search.adaptive.aperture import SMALLEST, apertures_of
+from irsctl.search.adaptive.coupled.logs import coupled_links
 from irsctl.search.adaptive.explorer import MOST_ENTRIES
 from irsctl.search.adaptive.learner import FIRST_FIT, Learner
 from irsctl.search.protocol import Observation, Panel, Probe
-from irsctl.solvers.discrete import best_pattern
+from irsctl.solvers.coupled import best_link_pattern
 from irsctl_calibration.cells.cell import ideal_reflection
 from irsctl_calibration.fit.link_fit import fit_link
 from irsctl_calibration.fit.parameters import Elements
@@ -106,7 +107,13 @@ def fit_log(log: Log, rng: np.random.Generator, progress: Progress | None = None
     method, models = _cross_validate(
         _methods(log, groups, states, stepwise, rng), folds, states, log.power_db, stepwise, progress
     )
-    link = method.fit(np.ones(len(states), bool))
+    coupled = None
+    if len(log.surfaces) == 1 and states is log.states and not (stepwise or method.uses_phase):
+        amplitudes = db_to_amplitude(log.power_db)
+        coupled = coupled_links(models[0], log.surfaces[0].shape, states, amplitudes, folds[0], rng)
+    link = coupled[1] if coupled else method.fit(np.ones(len(states), bool))
+    if coupled:
+        models, folds = [coupled[0]], folds[:1]
     held_out = np.concatenate(
         [errors_db(m, states[f], log.power_db[f]) for m, f in zip(models, folds, strict=True)]
     )
@@ -124,6 +131,8 @@ def fit_log(log: Log, rng: np.random.Generator, progress: Progress | None = None
     if stepwise:
         modelled = _widened(modelled, logged, link)
     offer, notes = _better(modelled, logged, log, stepwise)
+    if coupled:
+        notes.append("The elements are coupled: a multiport model predicts held-out rows better, and is used.")
     return LogFit(
         groups.per_element(link),
         groups,
@@ -265,7 +274,7 @@ def _predicted_offer(
     in a jackknife, which shows false minima too; and the bias on the strongest held-out rows.
     """
     levels = np.repeat([len(cell) for cell in link.cells], link.sizes)
-    states = (best_pattern(link.direct, link.terms) % levels).astype(np.uint8)
+    states = (best_link_pattern(link) % levels).astype(np.uint8)
     power_db, power = float(link.power_db(states)), abs(link.field(states)) ** 2 + link.noise_power
     posterior_db = DB_PER_RATIO * np.sqrt(
         2 * link.prediction_variance / np.maximum(power, np.finfo(float).tiny)

@@ -7,8 +7,10 @@ import pytest
 
 import irsctl
 from benchmarks.full_wave import ONE_BIT, TWO_BITS, Dipoles, FullWaveScene
+from irsctl.search.adaptive.offline import fit_log
 from irsctl.search.protocol import Probe
 from irsctl.sim.scenes import Conditions, Scene
+from irsctl_calibration.logs.log import Log, LoggedSurface
 
 DIPOLES = Dipoles((0.37, 0.24), 0.30, 0.10, (8, 8))
 SAMPLE = Path(__file__).parents[2] / "samples" / "coupling-v1.json"  # of DIPOLES with ONE_BIT
@@ -64,3 +66,12 @@ def test_the_coupling_of_another_panel_is_set_aside():
 def test_a_coupling_that_cannot_apply_is_refused_before_any_reading(shape, bits, complaint):
     with pytest.raises(ValueError, match=complaint):
         irsctl.optimize(pytest.fail, shape, bits, coupling=json.loads(SAMPLE.read_bytes()))
+
+
+def test_a_log_of_a_coupled_panel_gets_the_multiport_model(full_wave):
+    scene, rng = FullWaveScene(DIPOLES, TWO_BITS, Conditions("rich", snr_db=25), 0), np.random.default_rng(0)
+    states = rng.integers(4, size=(1000, 64), dtype=np.uint8)
+    power_db = np.array([scene.observe(Probe(each)).power_db[0] for each in states])
+    found = fit_log(Log((LoggedSurface("panel", (8, 8), 2),), states, power_db, "dB"), rng)
+    assert found.link.multiport and found.held_out_rms_db < 2
+    assert scene.shortfall_db(found.states) < 1

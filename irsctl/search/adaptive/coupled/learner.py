@@ -35,9 +35,13 @@ _LEAST_LOG_ODDS = 5.0  # of a sighting that is worth a fit; lower ones are mostl
 _ECHO_SHARE = 0.25  # of the pickup, at the start of such a fit; less would hide a stronger wave from it
 _FEED_TESTS = (0.35, 1.5, 1.4)  # readings per element at the first, growth to the next, and at the last
 _LAST_WAVE = 2.0  # readings per element; with more, the pickup is known without the help of waves
+# Trials of other feeds: the growth of the readings between them, and the best how many feeds give how many
+# rivals. More find the true feed sooner, and each rival costs a fit.
+_FEEDS_GROWTH, _FEEDS_CONSIDERED, _FEEDS_TRIED = 1.25, 8, 2
+_SWEEP_NOISE = 0.7  # beside a swept beam of unit scores; random changes show the feed, and weaken the beam
 _MEMORY = 0.6  # share of the earlier rounds' verdict that is kept; more is steadier, but slower to turn
 _SWEPT_SHARE = 0.25  # of the probes in line of sight, which show the other phases of a beam
-_RESTARTS = 4
+_RESTARTS = 4  # climbs from beams at other phases; more find a higher maximum, each for one matrix inverse
 _PEAKS = 3  # local maxima that are followed
 _RESTART_GROWTH = 1.25  # of the readings, from one search for new maxima to the next
 _ANNEALING_GROWTH = 1.15  # likewise; each annealing takes about a tenth of a second
@@ -58,7 +62,7 @@ class CoupledLearner(Learner):
         self._sightings: list[Sighting] = []
         self._followed: list[CoupledResponse] = []
         self._peaks_stale = True
-        self._next_swap = self._next_annealing = 48.0
+        self._next_feeds, self._next_annealing = 0.0, 48.0
         self._coupled_draws: list[tuple[complex, Complexes]] = []
         self._next_sighting = self._next_wave = self._next_restart = self._next_feed_test = 0.0
 
@@ -98,20 +102,22 @@ class CoupledLearner(Learner):
             self.coupled = refine_coupled(extend(self.coupled, readings, self.rng), readings, self.rng, 2)
         if self.panel.kernel_weight is None:
             self._find_starts(readings)
-        if self.uses_coupling and len(seen) < _LAST_WAVE * self.elements.size:
+        if (self.uses_coupling or self._has_wave()) and len(seen) < _LAST_WAVE * self.elements.size:
             self._add_coupled_waves(readings)
         self._peaks_stale, self._coupled_draws = True, []
 
     def state_scores(self, *, any_phase: bool = False) -> Reals:
         scanning = self.readings is not None and len(self.readings.values) < _SCAN_PROBES
-        if scanning and self._sightings and not self._in_sight():
+        if scanning and self._sightings and not self._in_sight() and not self._is_sighted():
             has_rival = self.uses_coupling or super().locked
             if self.rng.random() < _SCAN_SHARES[has_rival]:
                 gains = sighting_gains(self._sightings, self.aperture, self.rng)
                 return _standardised(np.outer(gains, self.panel.medium.scattering).real)
         if self.uses_coupling:
             swept = any_phase or (self._in_sight() and self.rng.random() < _SWEPT_SHARE)
-            return self._swept_scores() if swept else self._beam_scores()
+            return self._swept_scores(not any_phase) if swept else self._beam_scores()
+        if scanning and self._has_wave() and self.rng.random() < _SCAN_SHARES[True]:
+            return self._swept_scores(noisy=True)
         return super().state_scores(any_phase=any_phase)
 
     def best_states(self) -> States:
@@ -143,7 +149,7 @@ class CoupledLearner(Learner):
         count, size = readings.states.shape
         self._feed_scan = scan = self._feed_scan or FeedScan(self.aperture, self.panel.medium)
         if max(self._next_sighting, _FIRST_SCAN) <= count <= _LAST_SCAN:
-            self._next_sighting = count * (1.2 if self._in_sight() or count > _SCAN_PROBES else 1.0)
+            self._next_sighting = count * (1.3 if self._is_sighted() or count > _SCAN_PROBES else 1.0)
             self._sightings = scan.sightings(readings.states, np.abs(readings.values))
             for each in self._sightings[:2]:
                 if each.log_odds > max(_LEAST_LOG_ODDS, self._sightings[0].log_odds - 3) and not self._holds(
@@ -151,10 +157,10 @@ class CoupledLearner(Learner):
                 ):
                     gains = each.strength * np.exp(self.aperture.phases @ each.product * 1j, dtype=complex)
                     self._try(Guess(each.feed, gains, each.offset, (each.product,), _ECHO_SHARE), readings)
+        if self._has_wave() and self._next_feeds <= count <= _LAST_SCAN:
+            self._next_feeds = _FEEDS_GROWTH * count
+            self._try_other_feeds(scan, readings)
         if self._in_sight():
-            if self._next_swap <= count <= 2 * size:
-                self._next_swap = 1.4 * count
-                self._try(self._swapped(), readings)
             return
         first, growth, last = _FEED_TESTS
         leader = self.coupled if self.uses_coupling else self.fit
@@ -174,13 +180,21 @@ class CoupledLearner(Learner):
         for conjugated in (False, True) if len(scattering) == 2 else (False,):
             self._try(guess_from_fit(self.fit, self.aperture, scattering, feed, conjugated), readings)
 
-    def _swapped(self) -> Guess:
-        """Return the present fit with the main waves of feed and pickup exchanged, as reciprocity allows."""
-        parameters, terms = self._parameters, self.aperture.phases.shape[1]
-        waves = self._wave(FEED), self._wave(PICKUP)
-        feed, pickup = (wave[2 : 2 + terms] for wave in waves if wave is not None)
-        offset, gains = parameters.linear_gains()
-        return Guess(pickup, gains, offset, (feed + pickup,), _ECHO_SHARE)
+    def _try_other_feeds(self, scan: FeedScan, readings: Readings) -> None:
+        """Fit rivals with the same line of sight, from the feeds that suit it best.
+
+        Beams show the product of feed and pickup long before they show each, so the first feed is often wrong.
+        """
+        waves, terms = (self._wave(FEED), self._wave(PICKUP)), self.aperture.phases.shape[1]
+        product = np.sum([wave[2 : 2 + terms] for wave in waves if wave is not None], axis=0)
+        in_pickup, in_feed = (self._parameters.wave_gains[span] for span in self.panel.elements.spans[:2])
+        guesses = scan.feeds_for(readings.states, np.abs(readings.values), in_pickup * in_feed, product)
+        tried = [(waves[0], product)]
+        for guess in guesses[:_FEEDS_CONSIDERED]:
+            alike = (self._near(feed, guess.feed, 5) and wave @ guess.waves[0] > 0 for feed, wave in tried)
+            if len(tried) <= _FEEDS_TRIED and not any(alike):
+                tried.append((np.append([0, 0], guess.feed), guess.waves[0]))
+                self._try(replace(guess, diffuse_share=_ECHO_SHARE), readings)
 
     def _try(self, guess: Guess, readings: Readings) -> None:
         """Fit a rival, and keep it if its marginal likelihood is the greater."""
@@ -209,15 +223,20 @@ class CoupledLearner(Learner):
         )
 
     def _holds(self, sighting: Sighting) -> bool:
-        """Return whether the fit has a sighting's two waves, either way round."""
-        feed, pickup = (self._wave(FEED), self._wave(PICKUP)) if self._in_sight() else (None, None)
-        if feed is None or not self._near(pickup, sighting.product[:2] - feed[2:4], 2):
-            return False
-        return any(self._near(wave, sighting.feed, 4) for wave in (feed, pickup))
+        """Return whether the fit has a sighting's direction already."""
+        feed, pickup = (self._wave(FEED), self._wave(PICKUP)) if self._has_wave() else (None, None)
+        return feed is not None and self._near(pickup, sighting.product[:2] - feed[2:4], 2)
+
+    def _is_sighted(self) -> bool:
+        """Return whether the scan is sure of a line of sight, and the coupled fit has a wave."""
+        return self._has_wave() and any(each.log_odds > 3 * _LEAST_LOG_ODDS for each in self._sightings)
 
     def _in_sight(self) -> bool:
-        """Return whether the coupled fit leads, and puts most of the pickup down to waves."""
-        if self.coupled is None or not self.uses_coupling:
+        return self.uses_coupling and self._has_wave()
+
+    def _has_wave(self) -> bool:
+        """Return whether the coupled fit puts most of the pickup down to waves."""
+        if self.coupled is None:
             return False
         in_waves = np.mean(np.abs(self._parameters.wave_gains[self.aperture.span]) ** 2)
         return bool(in_waves > self.coupled.state.variances.diffuse[PICKUP])
@@ -282,8 +301,9 @@ class CoupledLearner(Learner):
         fields = response.fields() + response.steps(np.arange(len(response.states) * response.levels))
         return _standardised(np.abs(fields).reshape(-1, response.levels))
 
-    def _swept_scores(self) -> Reals:
-        return self._aligned_scores(np.exp(2j * np.pi * self.rng.random()))
+    def _swept_scores(self, noisy: bool) -> Reals:
+        scores = self._aligned_scores(np.exp(2j * np.pi * self.rng.random()))
+        return _standardised(scores + _SWEEP_NOISE * self.rng.normal(size=scores.shape)) if noisy else scores
 
     def _aligned_scores(self, turn: complex) -> Reals:
         parameters = self._parameters

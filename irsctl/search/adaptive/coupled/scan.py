@@ -103,6 +103,21 @@ class FeedScan:
                     best = evidence, Guess(self._feeds[feed], gains, mean[-1])
         return best[1]
 
+    def feeds_for(self, states: States, amplitudes: Reals, gains: Complexes, product: Reals) -> list[Guess]:
+        """Return a guess for each feed of the grid, best first, given the (N,) gains up to a factor.
+
+        `product` holds the coefficients of their main wave. With one bit its mirror image competes too.
+        """
+        images = [(gains, product), (gains.conj(), -product)][: 1 + (len(self.medium.cell) == 2)]
+        columns = np.array([each for each, _ in images], np.complex64).T
+        fields = np.array([(each @ columns).ravel() for each in self.reflections(states)]).T
+        offsets, strengths, misfits, _ = _fit_amplitudes(fields, amplitudes)
+        guesses = []
+        for k in np.argsort(misfits):
+            image, wave = images[k % len(images)]
+            guesses.append(Guess(self._feeds[k // len(images)], strengths[k] * image, offsets[k], (wave,)))
+        return guesses
+
     def sightings(self, states: States, amplitudes: Reals) -> list[Sighting]:
         """Return lines of sight in distinct directions, best first.
 
