@@ -22,7 +22,7 @@ WiringValue = str | list[str] | dict[str, bool | list[int]]  # what a bench file
 
 _SMALLEST_TILE, _MOST_TILES = 4, 16  # elements a side; tiles a panel
 _SHORTLIST = 24  # wirings whose neighbouring gains agree best, to which a wave is then fitted
-_NEWTON_STEPS = 4
+_NEWTON_STEPS = 4  # that refine a wave; more add little to its share, and time to every wiring
 _CLEAN_SHARE = 0.85  # of the gains' power in one wave; a wiring that gives more costs the search nothing
 # A suggestion must pass all three. Lower limits recognise more wirings, and accuse more right ones.
 _LEAST_SHARE = 0.45  # of the gains' power in one wave
@@ -44,7 +44,7 @@ class Suggestion:
             f"wave explains {self.share:.0%} of its gains, against {self.declared_share:.0%} now. Write that "
             "in its table and calibrate again. Readings cannot tell a wiring from its mirrored or flipped "
             f"form{', or on a square panel from its column-first form' * square}, nor show inverted bits. "
-            "Of the searches' results only directions depend on those; check them with `irsctl steer`."
+            "Those do not affect a search, only the directions of `irsctl steer`, which can check them."
         )
 
 

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 
 from irsctl_units.arrays import Complexes, Reals, States
 
-_ROUNDING_RAD = 1e-12
+_ROUNDING_RAD = 1e-12  # phases this close count as equal; it is above the rounding error of an angle
 _LEAST_GAIN = 1e-9  # of the merit; a smaller one may be rounding
 # Of moves ranked by a gradient, so many are tried alone and so many in pairs. More cost time in each pass.
 _RANKED_ALONE, _RANKED_IN_PAIRS = 48, 12

@@ -18,10 +18,10 @@ from irsctl_units.arrays import Reals
 from irsctl_units.decibels import DB_PER_RATIO, db_to_power, power_to_db
 from irsctl_units.wording import counted
 
-_FEWEST_READINGS = 4
+_FEWEST_READINGS = 4  # three random patterns and one more: the least that gives any fit
 # Held-out readings. More measure the error more closely, and leave fewer of a budget to learn from.
 _FEWEST_CHECKS, _MOST_CHECKS, _READINGS_PER_CHECK = 8, 32, 10
-_LEAST_CHECKED_BUDGET = 30
+_LEAST_CHECKED_BUDGET = 30  # under it, held-out readings would take too much from the fit
 # Errors in dB are largest in fades, which a small sample seldom holds. So their kurtosis is taken to be at
 # least that of Rayleigh fading at about 20 dB SNR; a lower one narrows the interval, and it holds less often.
 _LEAST_KURTOSIS = 14.0

@@ -132,7 +132,9 @@ def fit_log(log: Log, rng: np.random.Generator, progress: Progress | None = None
         modelled = _widened(modelled, logged, link)
     offer, notes = _better(modelled, logged, log, stepwise)
     if coupled:
-        notes.append("The elements are coupled: a multiport model predicts held-out rows better, and is used.")
+        notes.append(
+            "The elements are coupled: a multiport model predicts held-out rows better, and is used."
+        )
     return LogFit(
         groups.per_element(link),
         groups,

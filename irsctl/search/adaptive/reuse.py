@@ -17,8 +17,7 @@ from irsctl_units.decibels import amplitude_to_db, db_to_amplitude
 MOST_READINGS = 10
 # A reading contradicts a model if it is off by more than both of these together. Tighter limits would
 # notice a smaller change of the room, but would throw good calibrations away.
-_AMPLITUDE_SLACK = 0.11  # 1 dB
-_SIGMAS = 4.0
+_AMPLITUDE_SLACK, _SIGMAS = 0.11, 4.0  # 1 dB, and standard deviations of the prediction
 
 
 def check_known(rig: Rig, known: Sequence[LinkModel]) -> str | None:

@@ -30,15 +30,20 @@ from irsctl_units.decibels import amplitude_to_db
 
 _FIRST_SCAN, _LAST_SCAN = 4, 160  # readings; a line of sight that is not found by then is weak or absent
 _SCAN_SHARES = (0.9, 0.5)  # of the probes that test sightings: at first, and beside a fit with other ideas
-_SCAN_PROBES = 100  # readings that mostly test sightings; in a rich room they teach less than beams do
+_SCAN_PROBES = (32, 0.4)  # readings, at least and per element, that test sightings; a rich room wastes them
 _LEAST_LOG_ODDS = 5.0  # of a sighting that is worth a fit; lower ones are mostly false, and waste probes
 _ECHO_SHARE = 0.25  # of the pickup, at the start of such a fit; less would hide a stronger wave from it
-_FEED_TESTS = (0.35, 1.5, 1.4)  # readings per element at the first, growth to the next, and at the last
+_FEED_TESTS = (0.5, 1.3, 2.2)  # readings per element at the first, growth to the next, and at the last
 _LAST_WAVE = 2.0  # readings per element; with more, the pickup is known without the help of waves
 # Trials of other feeds: the growth of the readings between them, and the best how many feeds give how many
 # rivals. More find the true feed sooner, and each rival costs a fit.
 _FEEDS_GROWTH, _FEEDS_CONSIDERED, _FEEDS_TRIED = 1.25, 8, 2
 _SWEEP_NOISE = 0.7  # beside a swept beam of unit scores; random changes show the feed, and weaken the beam
+_SURE_ADVANTAGE = (
+    40.0  # nepers over the linear fit, from which no other feed is sought; less may keep a wrong one
+)
+# Waves count as one within these radians, per element and at the panel's edge. A fit corrects about so much.
+_SAME_FEED, _SAME_BEAM = 0.5, 2.0
 _MEMORY = 0.6  # share of the earlier rounds' verdict that is kept; more is steadier, but slower to turn
 _SWEPT_SHARE = 0.25  # of the probes in line of sight, which show the other phases of a beam
 _RESTARTS = 4  # climbs from beams at other phases; more find a higher maximum, each for one matrix inverse
@@ -56,6 +61,8 @@ class CoupledLearner(Learner):
     ) -> None:
         super().__init__(elements, [aperture], user, rng)
         self.aperture, self.panel = aperture, panel
+        self._scan_probes = max(_SCAN_PROBES[0], _SCAN_PROBES[1] * elements.size)
+        self._half = np.array(aperture.window_shape) / 2
         self.coupled: Fit | None = None
         self.advantage = 0.0  # log likelihood ratio of recent readings, each predicted before it was fitted
         self._feed_scan: FeedScan | None = None
@@ -85,6 +92,14 @@ class CoupledLearner(Learner):
     def uses_coupling(self) -> bool:
         return self.coupled is not None and self.advantage > 0
 
+    @property
+    def locked(self) -> bool:
+        return super().locked or self._in_sight()
+
+    @property
+    def seeks_echoes(self) -> bool:
+        return super().seeks_echoes and not self.uses_coupling
+
     def update(self, seen: list[Observation], *, insist: bool) -> None:
         before, unit = self.fit, self.unit
         super().update(seen, insist=insist or self.uses_coupling)
@@ -107,7 +122,7 @@ class CoupledLearner(Learner):
         self._peaks_stale, self._coupled_draws = True, []
 
     def state_scores(self, *, any_phase: bool = False) -> Reals:
-        scanning = self.readings is not None and len(self.readings.values) < _SCAN_PROBES
+        scanning = self.readings is not None and len(self.readings.values) < self._scan_probes
         if scanning and self._sightings and not self._in_sight() and not self._is_sighted():
             has_rival = self.uses_coupling or super().locked
             if self.rng.random() < _SCAN_SHARES[has_rival]:
@@ -149,7 +164,7 @@ class CoupledLearner(Learner):
         count, size = readings.states.shape
         self._feed_scan = scan = self._feed_scan or FeedScan(self.aperture, self.panel.medium)
         if max(self._next_sighting, _FIRST_SCAN) <= count <= _LAST_SCAN:
-            self._next_sighting = count * (1.3 if self._is_sighted() or count > _SCAN_PROBES else 1.0)
+            self._next_sighting = count * (1.3 if self._is_sighted() or count > self._scan_probes else 1.0)
             self._sightings = scan.sightings(readings.states, np.abs(readings.values))
             for each in self._sightings[:2]:
                 if each.log_odds > max(_LEAST_LOG_ODDS, self._sightings[0].log_odds - 3) and not self._holds(
@@ -160,7 +175,7 @@ class CoupledLearner(Learner):
         if self._has_wave() and self._next_feeds <= count <= _LAST_SCAN:
             self._next_feeds = _FEEDS_GROWTH * count
             self._try_other_feeds(scan, readings)
-        if self._in_sight():
+        if self._in_sight() or self.advantage > _SURE_ADVANTAGE:
             return
         first, growth, last = _FEED_TESTS
         leader = self.coupled if self.uses_coupling else self.fit
@@ -170,7 +185,7 @@ class CoupledLearner(Learner):
             guess = scan.best_feed(readings, leader.linear.field)
             if super().locked:  # the linear fit knows waves that the scan does not, such as a near feed's
                 self._try_linear_gains(guess.feed, readings)
-            elif not (self.uses_coupling and self._near(self._wave(FEED), guess.feed, 4)):
+            elif not (self.uses_coupling and self._near(self._wave(FEED), guess.feed, _SAME_FEED)):
                 self._try(guess, readings)
 
     def _try_linear_gains(self, feed: Reals, readings: Readings) -> None:
@@ -183,7 +198,7 @@ class CoupledLearner(Learner):
     def _try_other_feeds(self, scan: FeedScan, readings: Readings) -> None:
         """Fit rivals with the same line of sight, from the feeds that suit it best.
 
-        Beams show the product of feed and pickup long before they show each, so the first feed is often wrong.
+        Beams show the product of feed and pickup long before they show each, so a first feed may be wrong.
         """
         waves, terms = (self._wave(FEED), self._wave(PICKUP)), self.aperture.phases.shape[1]
         product = np.sum([wave[2 : 2 + terms] for wave in waves if wave is not None], axis=0)
@@ -191,7 +206,9 @@ class CoupledLearner(Learner):
         guesses = scan.feeds_for(readings.states, np.abs(readings.values), in_pickup * in_feed, product)
         tried = [(waves[0], product)]
         for guess in guesses[:_FEEDS_CONSIDERED]:
-            alike = (self._near(feed, guess.feed, 5) and wave @ guess.waves[0] > 0 for feed, wave in tried)
+            alike = (
+                self._near(feed, guess.feed, _SAME_FEED) and wave @ guess.waves[0] > 0 for feed, wave in tried
+            )
             if len(tried) <= _FEEDS_TRIED and not any(alike):
                 tried.append((np.append([0, 0], guess.feed), guess.waves[0]))
                 self._try(replace(guess, diffuse_share=_ECHO_SHARE), readings)
@@ -213,19 +230,19 @@ class CoupledLearner(Learner):
         waves = [parameters.values[part] for wave, part in parameters.wave_parts if wave.span == span]
         return max(waves, key=lambda values: np.hypot(*values[:2]), default=None)
 
-    def _near(self, wave: Reals | None, coefficients: Reals, radians: float) -> bool:
-        """Return whether a wave has the slopes of `coefficients`, to so many radians at the edge."""
+    def _near(self, wave: Reals | None, coefficients: Reals, radians: Reals | float) -> bool:
+        """Return whether a wave has the slopes of `coefficients`, to so many radians per element."""
         if wave is None:
             return False
-        half = np.array(self.aperture.window_shape) / 2
-        return bool(
-            np.all(np.abs(np.angle(np.exp(1j * (wave[2:4] - coefficients[:2]) / half))) * half < radians)
-        )
+        steps = (wave[2:4] - coefficients[:2]) / self._half
+        return bool(np.all(np.abs(np.angle(np.exp(1j * steps))) < radians))
 
     def _holds(self, sighting: Sighting) -> bool:
         """Return whether the fit has a sighting's direction already."""
         feed, pickup = (self._wave(FEED), self._wave(PICKUP)) if self._has_wave() else (None, None)
-        return feed is not None and self._near(pickup, sighting.product[:2] - feed[2:4], 2)
+        return feed is not None and self._near(
+            pickup, sighting.product[:2] - feed[2:4], _SAME_BEAM / self._half
+        )
 
     def _is_sighted(self) -> bool:
         """Return whether the scan is sure of a line of sight, and the coupled fit has a wave."""

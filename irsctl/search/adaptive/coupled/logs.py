@@ -35,7 +35,10 @@ def coupled_links(
     `linear` was fitted without them.
     """
     panel = Panel(*shape, linear.cells[0], _PITCH)
-    judged, fitted = np.flatnonzero(held)[:_MOST_HELD_OUT], rng.permutation(np.flatnonzero(~held))[:_MOST_ROWS]
+    judged, fitted = (
+        np.flatnonzero(held)[:_MOST_HELD_OUT],
+        rng.permutation(np.flatnonzero(~held))[:_MOST_ROWS],
+    )
 
     def errors(link: LinkModel) -> Reals:
         return np.abs(db_to_amplitude(link.power_db(states[judged])) - amplitudes[judged])
@@ -49,7 +52,9 @@ def coupled_links(
     start = _state_of(linear, unit, len(fitted), float(np.mean(missed**2)) / unit**2)
     fit = refine(start, everything.take(np.arange(len(fitted))), rng, rounds=3)
     coupled = first_coupled_fit(fit, Aperture(panel, slice(0, panel.size)), rng, attempt=1)
-    if coupled is None or np.median(errors(link := coupled.link(unit, rng))) > _MOST_ERROR * np.median(missed):
+    if coupled is None or np.median(errors(link := coupled.link(unit, rng))) > _MOST_ERROR * np.median(
+        missed
+    ):
         return None
     return link, settle_coupling(extend(coupled, everything, rng), everything, rng).link(unit, rng)
 

@@ -7,11 +7,13 @@ and every feed on a coarse grid of directions.
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import product
 from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
+from scipy.special import logsumexp
 
 from irsctl.search.adaptive.aperture import Aperture
 from irsctl.search.adaptive.coupled.starts import Guess
@@ -23,14 +25,18 @@ from irsctl_units.arrays import Complexes, Reals, States
 _FEED_STEP = np.pi / 6  # radians per element. Coupling has a short reach, so a finer grid adds only time
 _DISTANCE = 20.0  # wavelengths: 1 / (1 / source distance + 1 / user distance) in a lab
 _SINE_DEVIATION = 0.45  # of an antenna's angle, down or across; a wider prior finds usual benches later
-_REST_SHARE = 0.7  # of a line of sight's mean power: echoes, and what the grid misses. Less trusts it more
+_REST_SHARE = 0.6  # of a line of sight's mean power: echoes, and what the grid misses. Less trusts it more
 _STRONG_POWER = 8.0  # of the typical power, above which a reading's error grows with its amplitude
-_SHORTLIST = 96  # waves from each ranking that get the dearer fit with a direct path
-_STRONG_DIRECT, _DIRECT_OCCAM = 0.55, 4.0  # of the RMS amplitude; the log odds that fitting it gains by chance
+_SHORTLIST = 64  # waves from each ranking that are refined; more miss the true one less often, and are slower
+_SLOPE_STEP, _CURVATURE_STEP = 0.55, 0.4  # of that refinement: a third of the grid, and a share of the whole
+_STRONG_DIRECT, _DIRECT_OCCAM = (
+    0.55,
+    4.0,
+)  # of the RMS amplitude; the log odds that fitting it gains by chance
 _MOST_SIGHTINGS = 24  # from which probes choose
 _BEAMS = 8  # in one probe; more test more directions, each with less power
 _TEMPERING, _DITHER = 0.5, 0.5  # of the log odds, and their noise; a greedier choice tests too few directions
-_MOST_FEED_ROWS = 320  # readings that choose the feed; the time grows with their square
+_MOST_FEED_ROWS = 320  # latest readings, which choose the feed; the time grows with their square
 _PHASE_ERROR = 0.06  # variance that a wrong phase adds to a weak amplitude, of the typical power
 _PROJECTIONS = 6  # of the Gerchberg-Saxton iteration
 
@@ -81,8 +87,8 @@ class FeedScan:
         The readings take their phases from (M,) `fields`, which makes each feed's model linear.
         """
         count = min(len(fields), _MOST_FEED_ROWS)
-        reflections, amplitudes = self.reflections(readings.states[:count]), np.abs(readings.values[:count])
-        phases = np.exp(1j * np.angle((readings.values if readings.coherent else fields)[:count]))
+        reflections, amplitudes = self.reflections(readings.states)[-count:], np.abs(readings.values[-count:])
+        phases = np.exp(1j * np.angle((readings.values if readings.coherent else fields)[-count:]))
         # A weak reading's phase is the less certain.
         weights = (
             2 * readings.repeat_variance + 1e-3 * amplitudes**2 + _PHASE_ERROR / (1 + amplitudes**2)
@@ -90,7 +96,7 @@ class FeedScan:
         mirrored = len(self.medium.cell) == 2 and not readings.coherent
         best = (-np.inf, Guess(self._feeds[0], np.zeros(0, complex), 0))
         for feed, wave in enumerate(self._waves):
-            rows = self.medium.dressed(np.array([each[feed] for each in reflections[:count]]) * wave)
+            rows = self.medium.dressed(np.array([each[feed] for each in reflections]) * wave)
             scale = np.sqrt(np.mean(np.sum(np.abs(rows) ** 2, axis=1))) + 1e-30
             rows = np.column_stack([rows / scale, np.ones(count)]).conj() * weights[:, None]
             for turned in (phases, phases.conj()) if mirrored else (phases,):
@@ -103,12 +109,12 @@ class FeedScan:
                     best = evidence, Guess(self._feeds[feed], gains, mean[-1])
         return best[1]
 
-    def feeds_for(self, states: States, amplitudes: Reals, gains: Complexes, product: Reals) -> list[Guess]:
+    def feeds_for(self, states: States, amplitudes: Reals, gains: Complexes, main: Reals) -> list[Guess]:
         """Return a guess for each feed of the grid, best first, given the (N,) gains up to a factor.
 
-        `product` holds the coefficients of their main wave. With one bit its mirror image competes too.
+        `main` holds the coefficients of their main wave. With one bit its mirror image competes too.
         """
-        images = [(gains, product), (gains.conj(), -product)][: 1 + (len(self.medium.cell) == 2)]
+        images = [(gains, main), (gains.conj(), -main)][: 1 + (len(self.medium.cell) == 2)]
         columns = np.array([each for each, _ in images], np.complex64).T
         fields = np.array([(each @ columns).ravel() for each in self.reflections(states)]).T
         offsets, strengths, misfits, _ = _fit_amplitudes(fields, amplitudes)
@@ -125,25 +131,52 @@ class FeedScan:
         """
         reflections, aperture = self.reflections(states), self.aperture
         self._accumulate(amplitudes)
-        alone = self._log_odds_alone(amplitudes) + self._log_prior
-        listed = np.concatenate([_best_of_each_slope(alone), _best_of_each_slope(self._merit_beside_direct())])
+        alone = _log_odds_alone(amplitudes, *self._sums[:2]) + self._log_prior
+        listed = np.concatenate(
+            [_best_of_each_slope(alone), _best_of_each_slope(self._merit_beside_direct())]
+        )
         front, feed, slope = np.unravel_index(listed, alone.shape)
         products = aperture.slopes(aperture.shape)[slope, : self._fronts.shape[1]] + self._fronts[front]
         waves = np.exp(1j * products @ aperture.phases.T).astype(np.complex64)
-        fields = np.array([np.einsum("kn,kn->k", each[feed], waves) for each in reflections]).T
+        terms = np.array([each[feed] for each in reflections]) * waves  # (M, K, N)
+        fields, shifts, odds = self._refined(terms, amplitudes, len(listed) // 2)
+        products = products + shifts
         offsets, strengths, misfits, flat = _fit_amplitudes(fields, amplitudes)
         beside = (len(amplitudes) - 3) / 2 * np.log((flat + 1e-12) / (misfits + 1e-12)) - _DIRECT_OCCAM
         # A fit may put a weak wave beside a direct path; only a strong direct path makes that plausible.
         strong = np.abs(offsets) > _STRONG_DIRECT * np.sqrt(np.mean(amplitudes**2))
         beside = np.where(strong, beside + self._log_prior[feed, slope], -np.inf)
-        log_odds = np.maximum(alone.take(listed), beside)
+        log_odds = np.maximum(odds + self._log_prior[feed, slope], beside)
         apart = np.abs(products[:, None, :2] - products[:, :2]).max(axis=2) > 2
-        found, left = [], np.ones(len(listed), bool)
+        found: list[Sighting] = []
+        left = np.ones(len(listed), bool)
         while left.any() and len(found) < _MOST_SIGHTINGS:
             k = int(np.argmax(np.where(left, log_odds, -np.inf)))
             found.append(Sighting(self._feeds[feed[k]], products[k], offsets[k], strengths[k], log_odds[k]))
             left &= apart[k]
         return found
+
+    def _refined(self, terms: Complexes, amplitudes: Reals, moving: int) -> tuple[Complexes, Reals, Reals]:
+        """Judge K waves, given as (M, K, N) terms of their fields, on a finer grid around each.
+
+        Returns (K, M) fields and (K, P) shifts of the coefficients, at the best point for the first `moving`
+        waves and unshifted for the rest, and the (K,) log odds without a direct path.
+        """
+        grid = np.array(list(product((0, -1, 1), repeat=3)))
+        shifts = np.outer(grid[:, 2], _CURVATURE_STEP * self._fronts[0])
+        shifts[:, :2] = _SLOPE_STEP * grid[:, :2]
+        turns = np.exp(1j * self.aperture.phases @ shifts.T).astype(np.complex64)
+        fields = (terms.reshape(-1, len(turns)) @ turns).reshape(*terms.shape[:2], -1)
+        rest = _REST_SHARE * np.einsum("mkn,mkn->mk", terms.view(np.float32), terms.view(np.float32))
+        expected, weights = np.abs(fields) ** 2 + rest[:, :, None], _amplitude_weight(amplitudes)
+        sums = np.tensordot(weights * amplitudes, np.sqrt(expected), 1), np.tensordot(weights, expected, 1)
+        odds = _log_odds_alone(amplitudes, *sums)
+        best = odds.argmax(axis=1) * (np.arange(len(odds)) < moving)
+        return (
+            fields[:, np.arange(len(best)), best].T,
+            shifts[best],
+            logsumexp(odds, axis=1) - np.log(len(grid)),
+        )
 
     @cached_property
     def _log_prior(self) -> NDArray[np.float32]:
@@ -152,9 +185,11 @@ class FeedScan:
         feeds, products = (
             each[:, :2] * 2 / aperture.window_shape for each in (self._feeds, aperture.slopes(aperture.shape))
         )
-        for feed, product, pitch in zip(feeds.T[:, :, None], products.T, aperture.panel.pitch[::-1], strict=True):
+        for feed, both, pitch in zip(
+            feeds.T[:, :, None], products.T, aperture.panel.pitch[::-1], strict=True
+        ):
             # Von Mises densities. Adding pi to both steps changes no field, if the kernel's signs alternate.
-            cosines = (np.cos(feed) + np.cos(product - feed)) / (2 * np.pi * pitch * _SINE_DEVIATION) ** 2
+            cosines = (np.cos(feed) + np.cos(both - feed)) / (2 * np.pi * pitch * _SINE_DEVIATION) ** 2
             prior = prior * np.cosh(np.clip(cosines, -6, 6))
         return np.log(prior / prior.sum() / len(self._fronts)).astype(np.float32)
 
@@ -174,17 +209,21 @@ class FeedScan:
             self._sums = [total + term for total, term in zip(self._sums, terms, strict=True)]
         self._summed = len(amplitudes)
 
-    def _log_odds_alone(self, amplitudes: Reals) -> np.ndarray:
-        """Return each wave's log likelihood ratio against a constant amplitude, at its best strength."""
-        (by_expected, expected), weights = self._sums[:2], _amplitude_weight(amplitudes)
-        total = float(weights @ amplitudes**2) * (1 + 1e-4) + 1e-12
-        flat = total - float(weights @ amplitudes) ** 2 / float(weights.sum())
-        return (len(amplitudes) - 1) / 2 * np.log(flat / (total - by_expected**2 / (expected + 1e-30)))
-
     def _merit_beside_direct(self) -> np.ndarray:
         """Return how well the powers regress on each wave's field, as they do beside a strong direct path."""
         one, power, field, by_field, square = self._sums[2:]
         return np.abs(by_field - power / one * field) ** 2 / (square - np.abs(field) ** 2 / one + 1e-6)
+
+
+def _log_odds_alone(amplitudes: Reals, by_expected: np.ndarray, expected: np.ndarray) -> np.ndarray:
+    """Return each wave's log likelihood ratio against a constant amplitude, at its best strength.
+
+    The arrays hold weighted sums over the readings: of read times expected amplitude, and of expected power.
+    """
+    weights = _amplitude_weight(amplitudes)
+    total = float(weights @ amplitudes**2) * (1 + 1e-4) + 1e-12
+    flat = total - float(weights @ amplitudes) ** 2 / float(weights.sum())
+    return (len(amplitudes) - 1) / 2 * np.log(flat / (total - by_expected**2 / (expected + 1e-30)))
 
 
 def _amplitude_weight(amplitudes: Amplitudes) -> Amplitudes:
