@@ -33,11 +33,12 @@ _SCAN_SHARES = (0.9, 0.5)  # of the probes that test sightings: at first, and be
 _SCAN_PROBES = (32, 0.4)  # readings, at least and per element, that test sightings; a rich room wastes them
 _LEAST_LOG_ODDS = 5.0  # of a sighting that is worth a fit; lower ones are mostly false, and waste probes
 _ECHO_SHARE = 0.25  # of the pickup, at the start of such a fit; less would hide a stronger wave from it
-_FEED_TESTS = (0.5, 1.3, 2.2)  # readings per element at the first, growth to the next, and at the last
+_FEED_TESTS = (0.5, 1.3, 3.0)  # readings per element at the first, growth to the next, and at the last
 _LAST_WAVE = 2.0  # readings per element; with more, the pickup is known without the help of waves
 # Trials of other feeds: the growth of the readings between them, and the best how many feeds give how many
 # rivals. More find the true feed sooner, and each rival costs a fit.
 _FEEDS_GROWTH, _FEEDS_CONSIDERED, _FEEDS_TRIED = 1.25, 8, 2
+_SMALL_PANEL = 128  # elements, up to which the readings show the feed vaguely and fits are cheap
 _SWEEP_NOISE = 0.7  # beside a swept beam of unit scores; random changes show the feed, and weaken the beam
 _SURE_ADVANTAGE = (
     40.0  # nepers over the linear fit, from which no other feed is sought; less may keep a wrong one
@@ -182,11 +183,15 @@ class CoupledLearner(Learner):
         due = (super().locked or count >= first * size) and self._next_feed_test <= count <= last * size
         if due and leader is not None and self.fit is not None:
             self._next_feed_test = growth * count
-            guess = scan.best_feed(readings, leader.linear.field)
+            guesses = scan.likely_feeds(readings, leader.linear.field)
             if super().locked:  # the linear fit knows waves that the scan does not, such as a near feed's
-                self._try_linear_gains(guess.feed, readings)
-            elif not (self.uses_coupling and self._near(self._wave(FEED), guess.feed, _SAME_FEED)):
-                self._try(guess, readings)
+                self._try_linear_gains(guesses[0].feed, readings)
+            tried = [self._wave(FEED)] if self.uses_coupling else []
+            most = len(tried) + (1 if size > _SMALL_PANEL else _FEEDS_TRIED + 1)
+            for guess in guesses[:_FEEDS_CONSIDERED]:
+                if len(tried) < most and not any(self._near(each, guess.feed, _SAME_FEED) for each in tried):
+                    tried.append(np.append([0, 0], guess.feed))
+                    self._try(guess, readings)
 
     def _try_linear_gains(self, feed: Reals, readings: Readings) -> None:
         """Fit rivals from the linear fit's gains, and with one bit from their conjugates too."""

@@ -81,8 +81,8 @@ class FeedScan:
             self._reflections.append(waves.T * self._waves.conj())
         return self._reflections
 
-    def best_feed(self, readings: Readings, fields: Complexes) -> Guess:
-        """Return the feed of greatest marginal likelihood under a diffuse pickup, with the gains it gives.
+    def likely_feeds(self, readings: Readings, fields: Complexes) -> list[Guess]:
+        """Return each feed with the gains that it gives, by marginal likelihood under a diffuse pickup.
 
         The readings take their phases from (M,) `fields`, which makes each feed's model linear.
         """
@@ -94,7 +94,7 @@ class FeedScan:
             2 * readings.repeat_variance + 1e-3 * amplitudes**2 + _PHASE_ERROR / (1 + amplitudes**2)
         ) ** -0.5
         mirrored = len(self.medium.cell) == 2 and not readings.coherent
-        best = (-np.inf, Guess(self._feeds[0], np.zeros(0, complex), 0))
+        found = []
         for feed, wave in enumerate(self._waves):
             rows = self.medium.dressed(np.array([each[feed] for each in reflections]) * wave)
             scale = np.sqrt(np.mean(np.sum(np.abs(rows) ** 2, axis=1))) + 1e-30
@@ -103,11 +103,10 @@ class FeedScan:
                 posterior = Gaussian((rows * turned[:, None]).view(float) / np.sqrt(2))
                 square = (weights * amplitudes) @ posterior.residuals(weights * amplitudes)
                 evidence = -count / 2 * np.log(square + 1e-30) - posterior.log_volume_ratio
-                if evidence > best[0]:
-                    mean = posterior.mean(weights * amplitudes).view(complex) / np.sqrt(2)
-                    gains = self.medium.dressed(mean[:-1] / scale) * wave
-                    best = evidence, Guess(self._feeds[feed], gains, mean[-1])
-        return best[1]
+                mean = posterior.mean(weights * amplitudes).view(complex) / np.sqrt(2)
+                gains = self.medium.dressed(mean[:-1] / scale) * wave
+                found.append((evidence, Guess(self._feeds[feed], gains, mean[-1])))
+        return [guess for _, guess in sorted(found, key=lambda pair: -pair[0])]
 
     def feeds_for(self, states: States, amplitudes: Reals, gains: Complexes, main: Reals) -> list[Guess]:
         """Return a guess for each feed of the grid, best first, given the (N,) gains up to a factor.
