@@ -30,7 +30,7 @@ from irsctl_units.arrays import Complexes, States
 
 _SEGMENTS = 5  # of a dipole, with the port in the middle one; the time grows with their cube
 _RADIUS = 0.002
-_ANNEALINGS = 3  # for the optimum; more raise it by about 0.05 dB
+_ANNEALINGS = 3  # for the optimum; more may raise it a little, and take longer
 _LEARNING_BUDGET = 2048
 _SAMPLES = 48  # random patterns that set a room's level
 

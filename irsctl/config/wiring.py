@@ -30,7 +30,7 @@ def _is_size(value: Any) -> bool:
 
 
 def _whole_numbers(value: Any) -> tuple[int, ...]:
-    """A number, a list of them or a list of rows, flattened."""
+    """Flatten a number, a list of numbers or a list of rows."""
     rows = value if isinstance(value, list | tuple) else [value]
     flat = tuple(item for row in rows for item in (row if isinstance(row, list | tuple) else [row]))
     if not flat or not all(_is_whole(item) and abs(item) < 2**31 for item in flat):
@@ -124,7 +124,7 @@ class WiringSpec(Settings):
 
 
 def _permutation(places: Any, count: int, name: str) -> _Positions:
-    """(count,) `places` counted from 0, whether they were written from 0 or from 1."""
+    """Return (count,) `places` counted from 0, whether they were written from 0 or from 1."""
     flat = np.asarray(places, dtype=np.intp).ravel()
     if flat.size != count:
         raise ValueError(f"wiring: {name} has {flat.size} entries. Give {count}, row by row.")
@@ -138,7 +138,7 @@ def _permutation(places: Any, count: int, name: str) -> _Positions:
 
 
 def _tile_places(rows: int, columns: int, spec: WiringSpec, rotation: int) -> _Positions:
-    """(rows, columns) place in its own chain of each element of a tile, as it is mounted."""
+    """Return the (rows, columns) place in its own chain of each element of a tile, as it is mounted."""
     turns = rotation // 90
     upright = (columns, rows) if turns % 2 else (rows, columns)
     lines = np.arange(rows * columns).reshape(upright[::-1] if spec.column_first else upright)
@@ -160,7 +160,7 @@ def _mapped_places(rows: int, columns: int, given: str | list[Any], base: Path) 
 
 
 def _places(rows: int, columns: int, spec: WiringSpec, base: Path) -> _Positions:
-    """(rows * columns,) place in the chain of each element."""
+    """Return the (rows * columns,) place in the chain of each element."""
     if spec.map is not None:
         return _mapped_places(rows, columns, spec.map, base)
     height, width = spec.tile or (rows, columns)
@@ -201,7 +201,7 @@ class Wiring:
         gang: GangSpec | None = None,
         base: Path = Path(),
     ) -> "Wiring":
-        """`gang="columns"` makes each column one control. A map file is looked for relative to `base`."""
+        """Build a wiring. `gang="columns"` makes each column one control; a map file is under `base`."""
         spec = wiring or WiringSpec()
         named = {"rows": (1, columns), "columns": (rows, 1)}
         height, width = named[gang] if isinstance(gang, str) else gang or (1, 1)
@@ -217,18 +217,18 @@ class Wiring:
         return self.rows // self.block[0], self.columns // self.block[1]
 
     def to_wire(self, pattern: States) -> States:
-        """(rows * columns,) states in the order and polarity that the board takes."""
+        """Return the (rows * columns,) states in the order and polarity that the board takes."""
         wire = np.empty(self.places.size, dtype=np.uint8)
         wire[self.places] = np.ravel(pattern) ^ self.inverted_bits
         return wire
 
     def from_wire(self, wire: States) -> States:
-        """(rows, columns) pattern that the board shows for `wire`."""
+        """Return the (rows, columns) pattern that the board shows for `wire`."""
         states = np.asarray(wire, dtype=np.uint8).ravel()[self.places] ^ np.uint8(self.inverted_bits)
         return states.reshape(self.rows, self.columns)
 
     def expand(self, controls: States) -> States:
-        """(rows, columns) pattern for one state per control, row by row."""
+        """Return the (rows, columns) pattern for one state per control, row by row."""
         grid = np.asarray(controls, dtype=np.uint8).reshape(self.control_shape)
         return grid.repeat(self.block[0], axis=0).repeat(self.block[1], axis=1)
 

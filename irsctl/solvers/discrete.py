@@ -23,7 +23,7 @@ Merit = Callable[[Complexes], Reals]  # from (..., K) fields to (...) values; hi
 
 
 def best_pattern(direct: complex, terms: Complexes) -> States:
-    """The (N,) states that maximise |direct + sum_n terms[n, state_n]|, for any (N, S) table.
+    """Return the (N,) states that maximise |direct + sum_n terms[n, state_n]|, for any (N, S) table.
 
     At the optimum every element is in the state that reaches furthest along the phase of the sum. As
     that phase turns through a circle an element changes state at most S times, so there are at most

@@ -26,7 +26,7 @@ class CascadedModel:
 
     @classmethod
     def from_link(cls, link: LinkModel) -> "CascadedModel":
-        """The model of a transmitter with one antenna."""
+        """Return the model of a transmitter with one antenna."""
         return cls(np.array([link.direct]), link.gains[:, None], link.cells, link.sizes, link.noise_power)
 
     @property
@@ -39,26 +39,26 @@ class CascadedModel:
         return reflection_table(self.cells, self.sizes)
 
     def channel(self, states: States) -> Complexes:
-        """(..., Nt) effective channel for (..., N) patterns."""
+        """Return the (..., Nt) effective channel for (..., N) patterns."""
         return self.direct + self.reflection[np.arange(len(self.gains)), states] @ self.gains
 
     def power_db(self, states: States, precoder: Complexes) -> Reals:
-        """(...,) expected reading for (..., N) patterns and (..., Nt) precoders."""
+        """Return the (...,) expected reading for (..., N) patterns and (..., Nt) precoders."""
         field = np.sum(self.channel(states) * precoder, axis=-1)
         return power_to_db(np.abs(field) ** 2 + self.noise_power)
 
     def random_mean_power(self, precoder: Complexes) -> float:
-        """The noise-free mean power of random patterns, summed over the columns of (Nt, K) `precoder`."""
+        """Return the noise-free mean power of random patterns, summed over (Nt, K) `precoder`'s columns."""
         steady = (self.direct + self.reflection.mean(axis=1) @ self.gains) @ precoder
         varying = self.reflection.var(axis=1) @ np.abs(self.gains @ precoder) ** 2
         return float(np.sum(np.abs(steady) ** 2 + varying))
 
     def on_cells(self, cells: tuple[Complexes, ...]) -> "CascadedModel":
-        """The nearest model with other cells, so that several can share one table. Exact for 1-bit cells."""
+        """Return the nearest model with other cells, so that several share one table; exact for 1 bit."""
         return self._projected(self.reflection, cells)
 
     def mirrored(self) -> "CascadedModel":
-        """The model whose channel is the conjugate. With 1-bit cells one antenna's readings fit both."""
+        """Return the model of the conjugate channel. With 1-bit cells one antenna's readings fit both."""
         conjugate = replace(self, direct=self.direct.conj(), gains=self.gains.conj())
         return conjugate._projected(self.reflection.conj(), self.cells)
 

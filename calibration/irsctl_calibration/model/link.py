@@ -13,7 +13,7 @@ from irsctl_units.decibels import power_to_db
 
 
 def reflection_table(cells: tuple[Complexes, ...], sizes: tuple[int, ...]) -> Complexes:
-    """(N, S) reflection of every element in every state; a cell with fewer states repeats them."""
+    """Return the (N, S) reflection of every element in every state; a cell with fewer states repeats them."""
     states = max(len(cell) for cell in cells)
     return np.repeat(np.array([np.resize(cell, states) for cell in cells], dtype=complex), sizes, axis=0)
 
@@ -42,18 +42,18 @@ class LinkModel:
         return self.gains[:, None] * reflection_table(self.cells, self.sizes)
 
     def field(self, states: States) -> Complexes:
-        """(...,) complex amplitude for (..., N) patterns."""
+        """Return the (...,) complex amplitude for (..., N) patterns."""
         if self.multiport:
             return self.multiport.field(states)
         return self.direct + self.terms[np.arange(len(self.gains)), states].sum(axis=-1)
 
     def power_db(self, states: States) -> Reals:
-        """(...,) expected reading for (..., N) patterns."""
+        """Return the (...,) expected reading for (..., N) patterns."""
         power = np.abs(self.field(states)) ** 2 + self.noise_power
         return power_to_db(np.maximum(power / (1 + self.compression * power), self.cutoff_power))
 
     def shifted(self, change: complex) -> "LinkModel":
-        """The model with `change` added to the field of every pattern."""
+        """Return the model with `change` added to the field of every pattern."""
         multiport = self.multiport and replace(self.multiport, direct=self.multiport.direct + change)
         return replace(self, direct=self.direct + change, multiport=multiport)
 
