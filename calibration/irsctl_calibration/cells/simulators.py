@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import product
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from irsctl_units.frequency import HERTZ, parse_frequency
 
 MAX_CURVES = 20_000
 
+_LARGEST_VALUE = 1e30  # of a frequency or a part of a reflection; larger ones overflow
 # dB(S(FloquetPort1:1,FloquetPort1:1)) [] - C='0.3pF'
 _HFSS = re.compile(r"(\w+)\((St?\([^()]{1,200}\)|S\d\d)\)(?:_\d+)?\s*(?:\[([^\]]*)\])?(?:\s*-\s(.*))?", re.I)
 _HFSS_COMPLEX = re.compile(r"St?\([^()]{1,200}\)(?=\s*\[\])")  # a table's column of values such as 0.3 - 0.1i
@@ -73,6 +75,10 @@ class Sweep:
 
     def trace(self, path: Path) -> Trace:
         """Return the complex values, at the frequencies of the phase or the imaginary part."""
+        if not all(np.all(np.abs(part) < _LARGEST_VALUE) for part in self.parts.values()):
+            raise ValueError(
+                f"{path} holds a value that is infinite, or nearly so. Correct or delete its row."
+            )
         is_cartesian = {"real", "imaginary"} <= {*self.parts}
         second = "imaginary" if is_cartesian else next((p for p in ("deg", "rad") if p in self.parts), None)
         if second is None:
@@ -136,7 +142,7 @@ class _Block:
     columns: Sequence[_Column | None]
     rows: list[list[float]]  # NaN for an empty cell
 
-    @property
+    @cached_property
     def first_curve(self) -> int:
         """The first column after the frequency and the swept variables."""
         return next(
@@ -190,7 +196,7 @@ def _cst_blocks(path: Path, units: Sequence[str]) -> Iterator[_Block]:
         elif block and re.search(r"\d", text) and not line.lstrip().startswith("#"):
             cells = text.split() if re.search(r"\d\s+[-+\d]", text) else [text]
             values = numbers_in(";".join(cells))
-            if values is None or len(values) != len(block.headings) or (values[0] and np.isinf(values).any()):
+            if values is None or len(values) != len(block.headings):
                 raise ValueError(
                     f"{path}, line {number}: {text[:40]!r} is no row of data. Correct or delete it."
                 )
@@ -216,7 +222,7 @@ def _curves(path: Path, block: _Block, units: Sequence[str]) -> Iterator[tuple[_
             column.variation
         )
         if axis is not None:
-            frequency_hz = filled[:, axis] * HERTZ[unit or "hz"]
+            frequency_hz = np.clip(filled[:, axis], -_LARGEST_VALUE, _LARGEST_VALUE) * HERTZ[unit or "hz"]
         elif "Freq" in variation:
             frequency_hz = np.full(len(filled), parse_frequency(variation.pop("Freq")))
         else:
