@@ -13,7 +13,12 @@ from unittest.mock import patch
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from irsctl.search.protocol import Goal, drive
+from irsctl.search.rates import sum_rate
+from irsctl.search.rates.particles import Seed, swarm_pattern
 from irsctl.sim.fading_rooms import multipath_room, scattering_room
+from irsctl.sim.moving_scenes import Fading
+from irsctl.sim.scenes import Conditions
 from irsctl.sim.street import fading_street
 from irsctl.solvers.alphabet import Alphabet
 from irsctl.solvers.frame.objective import MeanRate
@@ -100,7 +105,27 @@ def street_and_time(rooms: int) -> None:
             )
 
 
+def on_a_bench(rooms: int) -> None:
+    """Print what the swarm adds to its start, the model's best pattern, when readings that fade score it."""
+    gains_db, kept = [], 0
+    for seed in range(FIRST_SEED, FIRST_SEED + rooms):
+        scene = Fading(Conditions(shape=(8, 8), bits=2), seed, share=0.3)
+        with patch.object(sum_rate, "swarm_pattern", wraps=swarm_pattern) as swarm:
+            rng = np.random.default_rng(seed)
+            beam = drive(
+                sum_rate.sum_rate_beam(scene.rig, Goal(), rng, method="rspso", budget=1200), scene.observe
+            )
+        gains_db.append(
+            scene.steady.shortfall_db(swarm.call_args.args[1].states) - scene.steady.shortfall_db(beam.states)
+        )
+        kept += Seed.KEPT in beam.fallbacks
+    print(
+        f"On a fading bench, rspso adds {shown(np.array(gains_db), '+')} dB,",
+        f"and kept its start in {kept} rooms",
+    )
+
+
 if __name__ == "__main__":
     with threadpool_limits(1):
-        for part in (searches, gradient_parts, street_and_time):
+        for part in (searches, gradient_parts, street_and_time, on_a_bench):
             part(int(sys.argv[1]) if sys.argv[1:] else 10)
