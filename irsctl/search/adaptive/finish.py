@@ -13,7 +13,9 @@ from irsctl_units.arrays import Reals, States
 from irsctl_units.decibels import db_to_power, power_to_db
 
 _REPEATS = (5, 10)  # the second lot is read only if the first makes the model look wrong
-_MISFIT_RATIO = 4.0  # of the model's error to the repeats' variance; less polishes sound models too
+# The model's error over the repeats' variance, at first and with a reading for each element. Few readings
+# fix the first only loosely. Lower ratios take more sound models for wrong ones.
+_MISFIT_RATIOS = (12.0, 4.0)
 _WILD_DB = 3.0  # from the median, for a repeat to be left out; less would bias noisy means
 _MATERIAL_MISFIT = 0.003  # of the power that the elements add; less spends repeats on a harmless misfit
 # A posterior is surer of itself than it should be. These lines lift its expected loss, in dB, to one that
@@ -43,7 +45,7 @@ def repeatability(
         if len(repeats) < 3:
             return []
         amplitudes = np.sqrt(powers(repeats)[:, learner.user]) / learner.unit
-        if unexplained < _MISFIT_RATIO * amplitudes.var(ddof=1):
+        if unexplained < np.interp(learner.maturity, (0, 1), _MISFIT_RATIOS) * amplitudes.var(ddof=1):
             return []
     return repeats
 
