@@ -54,8 +54,8 @@ def phasors(cycles_per_step: float, count: int) -> Complexes:
 def carrier_candidates(samples: Samples, sample_rate_hz: float, slot_s: float) -> Iterator[float]:
     """Yield frequencies in Hz at which the carrier may lie, the likeliest first.
 
-    A burst's spectrum is a sinc^2 hump, with a line at its centre if there is a direct path. Welch's
-    periodogram is correlated with that hump; then again without its lines, in case they are interference.
+    A burst's spectrum is a sinc^2 lobe, with a line at its centre if there is a direct path. Welch's
+    periodogram is correlated with that lobe; then again without its lines, in case they are interference.
     """
     per_slot = sample_rate_hz * slot_s
     size = fft.next_fast_len(int(_BINS_PER_SLOT_RATE * per_slot))
@@ -63,11 +63,11 @@ def carrier_candidates(samples: Samples, sample_rate_hz: float, slot_s: float) -
     segments = segments[:: -(-len(segments) // _MOST_SEGMENTS)] * np.hanning(size).astype(np.float32)
     spectrum = np.mean(np.abs(fft.fft(segments, overwrite_x=True)) ** 2, axis=0, dtype=float)
     frequencies_hz = fft.fftfreq(size, 1 / sample_rate_hz)
-    hump = fft.rfft(np.sinc(frequencies_hz * slot_s) ** 2)
+    lobe = fft.rfft(np.sinc(frequencies_hz * slot_s) ** 2)
     untried = np.ones(size, bool)
     for without_lines in (False, *[True] * _PEAKS_TRIED):
         shown = ndimage.median_filter(spectrum, 9, mode="wrap") if without_lines else spectrum
-        best = int(np.argmax(fft.irfft(fft.rfft(shown) * hump, size) * untried))
+        best = int(np.argmax(fft.irfft(fft.rfft(shown) * lobe, size) * untried))
         untried &= np.roll(np.abs(frequencies_hz) * slot_s > 1, best)
         yield float(frequencies_hz[best])
 

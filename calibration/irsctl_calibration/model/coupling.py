@@ -37,7 +37,7 @@ class Coupling:
         return np.append(self.kernel, 0)[kernel_indices(shape, self.kernel.shape)]
 
     def medium(self, shape: tuple[int, int]) -> EffectiveMedium:
-        """Return a panel of (rows, columns), ready to be solved for many patterns."""
+        """Return a solver for the field of a (rows, columns) panel, prepared for many patterns."""
         # The eigenvalues of a Toeplitz matrix follow the Fourier series of its kernel (Szego's theorem).
         series = []
         for side, reach in zip(shape, self.kernel.shape, strict=True):

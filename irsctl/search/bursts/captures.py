@@ -22,7 +22,7 @@ _NONLINEAR_ERROR = 0.04  # with more that no length removes, the linear model's 
 
 
 @dataclass(frozen=True)
-class Patience:
+class CaptureLimits:
     """How long to go on lengthening."""
 
     bursts: int = 4
@@ -45,7 +45,7 @@ def shortest_capture_s(rig: Rig) -> float:
 
 
 def capture_links(
-    rig: Rig, held: States, fine: Sequence[int], patience: Patience, capture_s: float = 0.0
+    rig: Rig, held: States, fine: Sequence[int], limits: CaptureLimits, capture_s: float = 0.0
 ) -> Search[Captured]:
     """Return every user's link: good enough for a beam, and for the users in `fine` also for a null.
 
@@ -70,11 +70,11 @@ def capture_links(
             _MARGIN * lengths_s[user] * _excess(link, user in fine) if link else _UNHEARD_FACTOR * capture_s
             for user, link in enumerate(best)
         )
-        longer_s = min(wanted_s, patience.longest_s)
+        longer_s = min(wanted_s, limits.longest_s)
         # Several surfaces' bursts are joined by the field of the held pattern, so a strong one helps as well.
         realign = bursts == 1 and len(rig.panels) > 1 and bool(links) and wanted_s > _MARGIN * capture_s
         enough = longer_s < _LEAST_FACTOR * capture_s and not realign
-        if enough or nonlinear or bursts >= patience.bursts:
+        if enough or nonlinear or bursts >= limits.bursts:
             return Captured(links if len(links) == rig.users else (), bursts, capture_s, total_s, nonlinear)
         if len(rig.panels) > 1 and links:
             held = _strong_for_all(links)

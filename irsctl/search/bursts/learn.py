@@ -1,4 +1,8 @@
-"""Learn the links from bursts, and check with ordinary readings that they hold."""
+"""Learn the links from bursts, and check with ordinary readings that they hold.
+
+A burst is a cycle of patterns, each held for one slot, that a receiver records in one capture. An ordinary
+reading is the power under one pattern.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -10,14 +14,14 @@ from irsctl.search.adaptive import reuse
 from irsctl.search.adaptive.finish import verify
 from irsctl.search.adaptive.nulls import trim_nulls
 from irsctl.search.budget import ReadingLog, powers
-from irsctl.search.bursts.captures import Captured, Patience, capture_links
+from irsctl.search.bursts.captures import Captured, CaptureLimits, capture_links
 from irsctl.search.objective import Objective, Solver
 from irsctl.search.protocol import Goal, Rig, Search
 from irsctl.solvers.discrete import best_pattern
 from irsctl_calibration.model.link import LinkModel
 from irsctl_units.arrays import Reals, States
 
-_INSISTING = Patience(bursts=5, longest_s=8.0)
+_INSISTING = CaptureLimits(bursts=5, longest_s=8.0)
 _VERIFICATIONS = 3  # readings of the result; each narrows its error, and adds 4% to the time of a beam
 _NOISE_REPEATS = 16  # of one pattern, for the noise that nulls and rates depend on; one beam needs none
 _NOISE_MARGIN = 3.0  # on the noise that the verifications show, since so few often show too little
@@ -64,24 +68,27 @@ def check_bursts(rig: Rig, budget: int | None) -> None:
 def burst_beam(log: ReadingLog, goal: Goal, rng: np.random.Generator, insist: bool) -> Search[BurstOutcome]:
     """Return the links and the pattern for a goal, verified by ordinary readings.
 
-    With `insist`, a doubtful model is returned with a warning, and ValueError is raised if there is none.
+    It tries once more if the readings contradict the model. After a failure the outcome has only notes; but
+    with `insist`, a doubtful model is returned with a warning, and ValueError is raised if there is none.
     """
     for retry in (True, False):  # someone may have walked past during the first attempt
-        captured = yield from _capture(log, goal.nulls, _INSISTING if insist else Patience())
+        captured = yield from _capture(log, goal.nulls, _INSISTING if insist else CaptureLimits())
         if not captured.links and insist:
             raise ValueError(
                 f"no usable burst was heard in {captured.capture_s:.2g} s. Run `irsctl check`, raise the "
                 "transmit power, or use the default method. The run's record has each receiver's reason."
             )
-        left_db = _left_db(captured, goal.targets, rng)
+        left_db = _worst_loss_db(captured, goal.targets, rng)
         if (fault := _fault(captured, left_db)) and not insist:
             return _fallback(fault)
         first = len(log.seen)
         found = yield from _verified_pattern(log, goal, captured.links, rng)
-        borne_out = _borne_out(log, first, found.links, captured)
-        if borne_out or not (retry and _spare(log) > _RETRY_READINGS):
+        confirmed = _confirmed(log, first, found.links, captured)
+        if confirmed or not (retry and _spare(log) > _RETRY_READINGS):
             break
-    if not (fault := fault if borne_out else _CONTRADICTED):
+    if not confirmed:
+        fault = _CONTRADICTED
+    if not fault:
         return replace(found, left_db=left_db)
     warning = f"{fault}, so the pattern may be far from the best. The default method allows for that."
     return replace(found, notes=(warning,)) if insist else _fallback(fault)
@@ -89,19 +96,20 @@ def burst_beam(log: ReadingLog, goal: Goal, rng: np.random.Generator, insist: bo
 
 def burst_links(log: ReadingLog, rng: np.random.Generator) -> Search[BurstOutcome]:
     """Return every user's link, fine enough for later nulls and checked on that user's own beam."""
-    captured = yield from _capture(log, range(log.rig.users), Patience())
-    if fault := _fault(captured, _left_db(captured, range(log.rig.users), rng)):
+    captured = yield from _capture(log, range(log.rig.users), CaptureLimits())
+    if fault := _fault(captured, _worst_loss_db(captured, range(log.rig.users), rng)):
         return _fallback(fault)
     first = len(log.seen)
     links = yield from _with_reading_noise(log, captured.links, _NOISE_REPEATS)
     for link in links:
         yield from log.measure(best_pattern(link.direct, link.terms), "check")
-    return BurstOutcome(links) if _borne_out(log, first, links, captured) else _fallback(_CONTRADICTED)
+    return BurstOutcome(links) if _confirmed(log, first, links, captured) else _fallback(_CONTRADICTED)
 
 
-def _capture(log: ReadingLog, fine: Sequence[int], patience: Patience) -> Search[Captured]:
-    patience = replace(patience, bursts=int(min(patience.bursts, max(_spare(log) // 2, 1))))
-    captured = yield from capture_links(log.rig, np.zeros(log.rig.size, np.uint8), fine, patience)
+def _capture(log: ReadingLog, fine: Sequence[int], limits: CaptureLimits) -> Search[Captured]:
+    """Take bursts for half the spare budget at most. The users in `fine` need models fit for a null."""
+    limits = replace(limits, bursts=int(min(limits.bursts, max(_spare(log) // 2, 1))))
+    captured = yield from capture_links(log.rig, np.zeros(log.rig.size, np.uint8), fine, limits)
     log.spent += captured.bursts
     return captured
 
@@ -109,7 +117,7 @@ def _capture(log: ReadingLog, fine: Sequence[int], patience: Patience) -> Search
 def _verified_pattern(
     log: ReadingLog, goal: Goal, links: tuple[LinkModel, ...], rng: np.random.Generator
 ) -> Search[BurstOutcome]:
-    """Read all zeros, a random pattern and the links' pattern for the goal, with its nulls trimmed."""
+    """Solve for the goal's pattern, deepen its nulls and measure it; also read zeros and a random one."""
     one_beam = len(goal.targets) == 1 and not goal.nulls
     links = yield from _with_reading_noise(log, links, 1 if one_beam else _NOISE_REPEATS)
     yield from log.sample(rng, min(1, _spare(log)))
@@ -120,14 +128,15 @@ def _verified_pattern(
     first = len(log.seen)
     states, power = yield from verify(log, states, _VERIFICATIONS)
     if one_beam and len(repeats := log.seen[first:]) > 1:
-        # A reading lasts longer than a slot, so a slot's noise limits the margin.
+        # Few repeats may understate the noise, so raise it; but a reading is never noisier than a slot.
         shown = noise_of_repeats(powers(repeats))
         noises = np.maximum(shown, np.minimum(_NOISE_MARGIN * shown, [link.noise_power for link in links]))
         links = _with_noise(links, noises)
     return BurstOutcome(links, states, power)
 
 
-def _left_db(captured: Captured, users: Sequence[int], rng: np.random.Generator) -> float | None:
+def _worst_loss_db(captured: Captured, users: Sequence[int], rng: np.random.Generator) -> float | None:
+    """Return the largest loss that the models' errors may cause in these users' beams."""
     return max((reuse.left_db(captured.links[user], rng) for user in users if captured.links), default=None)
 
 
@@ -169,7 +178,7 @@ def noise_of_repeats(power: Reals) -> Reals:
     return mean - np.sqrt(np.maximum(mean**2 - power.var(axis=0, ddof=1), 0))
 
 
-def _borne_out(log: ReadingLog, first: int, links: Sequence[LinkModel], captured: Captured) -> bool:
+def _confirmed(log: ReadingLog, first: int, links: Sequence[LinkModel], captured: Captured) -> bool:
     """Return whether the readings from `first` on agree with the links.
 
     A few repeats may show too little noise, so a second test takes it to be that of a slot.

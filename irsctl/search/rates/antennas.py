@@ -19,10 +19,10 @@ from irsctl.search.rates.coherent import FEWEST_BLOCKS, MOST_ELEMENTS, block_len
 from irsctl.search.rates.interference import (
     READINGS_PER_PATTERN,
     Fringes,
+    align_phase,
+    fit_displaced_antenna,
     measure_fringes,
-    shifted,
-    side_by_side,
-    tied,
+    stack_antennas,
 )
 from irsctl.search.rates.noise import NOISE_READINGS, measure_noise
 from irsctl.search.relay import counted
@@ -207,7 +207,10 @@ def _images(model: CascadedModel, by_power: bool) -> list[CascadedModel]:
 def _sees_alike(rig: Rig, link: LinkModel, fringes: Fringes, noise: float) -> bool:
     """Return whether a shifted copy of `link` explains the fringes about as well as `link` is known."""
     images = _images(CascadedModel.from_link(link), not rig.coherent)
-    misfit, power = min(shifted(rig, model, fringes)[1] for model in images), link.steerable_power
+    misfit, power = (
+        min(fit_displaced_antenna(rig, model, fringes)[1] for model in images),
+        link.steerable_power,
+    )
     # Noise alone leaves up to 4/3 of its power in the misfit, and an antenna that is unlike adds `power`.
     return misfit < min(
         _UNEXPLAINED_SHARE * power + 2 * (noise + link.prediction_variance), power / 2 + min(noise, power)
@@ -221,12 +224,14 @@ def _assembled(rig: Rig, first: CascadedModel, others: Sequence[_Other], by_powe
         reference: CascadedModel, fringes: Fringes, own: CascadedModel | None
     ) -> tuple[CascadedModel, float]:
         if own is None:
-            return shifted(rig, reference, fringes)
-        fits = [tied(reference, model, fringes) for model in _images(own.on_cells(first.cells), by_power)]
+            return fit_displaced_antenna(rig, reference, fringes)
+        fits = [
+            align_phase(reference, model, fringes) for model in _images(own.on_cells(first.cells), by_power)
+        ]
         return min(fits, key=lambda fit: fit[1])
 
     options = [
         [(model, 0.0), *(matched(model, *other) for other in others)] for model in _images(first, by_power)
     ]
     best = min(options, key=lambda fits: sum(misfit for _, misfit in fits))
-    return side_by_side([model for model, _ in best])
+    return stack_antennas([model for model, _ in best])

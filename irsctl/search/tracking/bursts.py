@@ -1,11 +1,11 @@
 """Take a fresh link model from a burst while tracking, and stop trying where bursts do not work."""
 
-from irsctl.search.bursts.captures import Patience, capture_links
+from irsctl.search.bursts.captures import CaptureLimits, capture_links
 from irsctl.search.protocol import Rig, Search
 from irsctl_calibration.model.link import LinkModel
 from irsctl_units.arrays import States
 
-_PATIENCE = Patience(bursts=3, longest_s=2.0)
+_LIMITS = CaptureLimits(bursts=3, longest_s=2.0)
 _READING_S = 0.01  # a usual reading's time, by which a burst's interruption is weighed against probes
 _SHORTENING = 0.9  # of a capture that was long enough, so that its length follows a link that recovers
 _FIRST_PAUSE = 16  # readings without bursts after one has failed; each further failure doubles it
@@ -24,7 +24,7 @@ class BurstUpdates:
 
     def take(self, held: States) -> Search[tuple[LinkModel | None, int]]:
         """Return the user's link, if it was heard, and the readings that the bursts' time is worth."""
-        captured = yield from capture_links(self._rig, held, (), _PATIENCE, self._capture_s)
+        captured = yield from capture_links(self._rig, held, (), _LIMITS, self._capture_s)
         # A longer capture does not help if the room changes within it, or if nothing is heard.
         useful = captured.links and not captured.nonlinear
         self._capture_s = _SHORTENING * captured.capture_s if useful else 0.0

@@ -10,7 +10,7 @@ from irsctl.channel.fading import complex_normal
 from irsctl.search.protocol import Goal, drive
 from irsctl.search.rates.antennas import learn_cascaded
 from irsctl.search.rates.coherent import block_length, orthogonal_blocks
-from irsctl.search.rates.interference import Fringes, measure_fringes, shifted, tied
+from irsctl.search.rates.interference import Fringes, align_phase, fit_displaced_antenna, measure_fringes
 from irsctl.search.rates.sum_rate import sum_rate_beam
 from irsctl.sim.antenna_scenes import AntennaScene
 from irsctl.sim.burst_scenes import BurstScene
@@ -89,7 +89,9 @@ def test_fringes_are_the_product_of_two_antennas_fields_and_tie_their_phases(coh
     )
     fields = scene.truth.channel(fringes.patterns)[:, 0]
     assert fringes.products == pytest.approx(fields[:, 2] * fields[:, 0].conj())
-    found, misfit = tied(first, replace(third, direct=1j * third.direct, gains=1j * third.gains), fringes)
+    found, misfit = align_phase(
+        first, replace(third, direct=1j * third.direct, gains=1j * third.gains), fringes
+    )
     assert (found.gains, misfit) == (pytest.approx(third.gains), pytest.approx(0, abs=1e-9))
 
 
@@ -102,7 +104,7 @@ def test_an_antenna_that_sees_the_panel_from_one_side_is_found_from_its_fringes(
         rng.integers(4, size=(30, 16)),
     )
     products = (other.channel(patterns) * first.channel(patterns).conj())[:, 0]
-    found, _ = shifted(scene.rig, first, Fringes(patterns, products))
+    found, _ = fit_displaced_antenna(scene.rig, first, Fringes(patterns, products))
     assert np.append(found.gains, found.direct) == pytest.approx(np.append(gains, other.direct), abs=1e-3)
 
 

@@ -15,7 +15,7 @@ from irsctl.search.protocol import Rig, Search
 from irsctl.search.rates.coherent import fitted_links, orthogonal_blocks
 from irsctl.search.rates.frame.common_phase import rephased, turned_onto
 from irsctl.search.rates.frame.pilots import estimate_channel
-from irsctl.search.rates.interference import side_by_side
+from irsctl.search.rates.interference import stack_antennas
 from irsctl.solvers.frame.samples import MeasuredSamples
 from irsctl.solvers.frame.slot_rates import adjoint
 from irsctl_calibration.model.cascaded import CascadedModel
@@ -89,6 +89,6 @@ def _steady_part(
     cells = max(links, key=lambda link: link.steerable_power / (link.noise_power + 1e-300)).cells
     columns = iter([CascadedModel.from_link(link).on_cells(cells) for link in links])
     return tuple(
-        replace(side_by_side(list(islice(columns, rig.antennas))), noise_power=float(power))
+        replace(stack_antennas(list(islice(columns, rig.antennas))), noise_power=float(power))
         for power in noise
     )
