@@ -75,7 +75,7 @@ def test_a_signal_that_owes_nothing_to_the_simulator(bits, duration_s):
         {"spoil": lambda samples, _: samples.astype(complex) * 1e20},
         {"spoil": lambda samples, _: samples + 20 * np.exp(2.9j * np.arange(len(samples)))},
     ],
-    ids=lambda change: str(change)[:45],
+    ids="-".join,
 )
 def test_other_signals_of_the_kind(change):
     assert np.median(losses_db(replace(QUICK, **change))) < 0.25
