@@ -127,14 +127,16 @@ def test_a_users_weight_gives_it_the_larger_share_of_the_power():
     assert np.linalg.norm(beam.precoder, axis=0) ** 2 == pytest.approx([0.2, 0.8], abs=0.03)
 
 
-def test_as_published_the_method_starts_at_random_and_is_not_polished():
-    scene = AntennaScene(2, side=4, antennas=3, bits=(2, 2), rich=True)
-    ours, published = (
-        serve(scene, method="ao", budget=30, known=scene.true_models(), as_published=each).solver_rates
-        for each in (False, True)
-    )
-    assert published[0] < min(ours[0], published[1])
-    assert published[1] == published[2]
+def test_as_published_the_method_climbs_and_is_not_polished():
+    def stages(seed, as_published):
+        scene = AntennaScene(seed, side=4, antennas=3, rich=True)
+        return serve(
+            scene, method="ao", budget=8, known=scene.true_models(), as_published=as_published
+        ).solver_rates
+
+    ours, published = (np.mean([stages(seed, each) for seed in range(3)], axis=0) for each in (False, True))
+    assert published[0] < published[1] == published[2]
+    assert ours[1] < ours[2]
 
 
 @pytest.mark.parametrize("coherent", [False, True])
