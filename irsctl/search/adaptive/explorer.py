@@ -93,7 +93,7 @@ class Explorer:
         size = max(least, min(self.count * growth, _SCAN_ROUND if scanning else np.inf), len(self._untried))
         maturity = min(learner.maturity for learner in self.learners.values())
         redrawn = _SWEEP_REDRAWN if sweeps else float(np.interp(maturity, (0, 1), _REDRAWN))
-        if scanning or all(learner.seeks_echoes for learner in self.learners.values()):
+        if scanning or (not sweeps and all(learner.seeks_echoes for learner in self.learners.values())):
             redrawn = 0  # their beams explore enough
         before = self.log.spent
         yield from self._repeat(spare)
