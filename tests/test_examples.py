@@ -83,7 +83,7 @@ def test_the_turntable_benchs_own_commands_work(cli):
     assert "Radiation pattern: horn" in Path("0001-scan.html").read_text(encoding="utf-8")
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/compare.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/open-bench.md", "docs/compare.md"])
 def test_the_python_on_a_page_runs(cli, page):
     text = (ROOT / page).read_text(encoding="utf-8")
     Path("mine.py").write_text(re.findall(r"```python\n(.*?)```", text, re.S)[0])
