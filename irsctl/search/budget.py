@@ -49,10 +49,10 @@ class ReadingLog:
         return [seen for seen in self.seen if seen.probe.purpose == purpose]
 
     def mean_power(self, readings: list[Observation]) -> Reals:
-        """(users,) in linear units; NaN without readings."""
+        """Return the (users,) mean power in linear units; NaN without readings."""
         return powers(readings).mean(axis=0) if readings else np.full(self.rig.users, np.nan)
 
 
 def powers(readings: list[Observation]) -> Reals:
-    """(M, users) in linear units."""
+    """Return the (M, users) powers in linear units."""
     return db_to_power(np.array([seen.power_db for seen in readings]))

@@ -8,12 +8,12 @@ from irsctl_units.arrays import Complexes, States
 
 
 def counted(search: Search[Outcome], precoder: Complexes | None = None) -> Search[tuple[Outcome, int]]:
-    """The outcome of `search` and the readings that it took, all of them under `precoder` if one is given."""
+    """Run `search`, under `precoder` if one is given, and return its outcome and its readings."""
     return _relayed(search, lambda probe, _: probe if precoder is None else replace(probe, precoder=precoder))
 
 
 def announcing(search: Search[Outcome], upcoming: tuple[States, ...]) -> Search[Outcome]:
-    """`search`, with its first probe naming the patterns that it will show repeatedly."""
+    """Run `search`, and let its first probe name the patterns that it will show repeatedly."""
     relay = _relayed(search, lambda probe, taken: probe if taken else replace(probe, upcoming=upcoming))
     return (yield from relay)[0]
 

@@ -35,7 +35,7 @@ class Angle:
             )
 
     def at(self, distance: float) -> "Point":
-        """The point `distance` wavelengths away in this direction."""
+        """Return the point `distance` wavelengths away in this direction."""
         return Point(*(distance * direction(self.azimuth_deg, self.elevation_deg)))
 
 
@@ -67,13 +67,13 @@ class Codebook:
 
 
 def steer(panel: Panel, source: Place, target: Place) -> States:
-    """(rows, columns) pattern that sends the most power from `source` to `target` with the panel's cell."""
+    """Return the (rows, columns) pattern that sends the most power from `source` to `target`."""
     terms = _gains(panel, source, target)[:, None] * panel.cell
     return best_pattern(0j, terms).reshape(panel.rows, panel.columns)
 
 
 def steering_loss_db(panel: Panel, source: Place, target: Place, states: States) -> float:
-    """How far `states` falls short, at `target`, of lossless elements with continuous phases."""
+    """Return how far `states` falls short, at `target`, of lossless elements of continuous phase."""
     gains = _gains(panel, source, target)
     share = abs(gains @ panel.cell[states.ravel()]) / np.abs(gains).sum()
     return float(-amplitude_to_db(max(share, np.finfo(float).eps)))
@@ -88,7 +88,7 @@ def codebook(
     distance: float | None = None,
     progress: Callable[[int, int | None], None] | None = None,
 ) -> Codebook:
-    """One beam for each pair of angles, focused `distance` wavelengths away, or far away if it is None."""
+    """Return a beam for each pair of angles, focused `distance` wavelengths away, or else far away."""
     count = len(azimuths_deg) * len(elevations_deg)
     most = min(MAX_BEAMS, MAX_CODEBOOK_STATES // panel.size)
     if not count:
@@ -107,7 +107,7 @@ def codebook(
 
 
 def hop(panel: Panel, place: Place) -> Complexes:
-    """(N,) free-space channel between `place` and each element, relative to the panel's centre."""
+    """Return the (N,) free-space channel between `place` and each element, relative to the panel's centre."""
     if isinstance(place, Angle):
         return planar_response(
             (panel.rows, panel.columns), place.azimuth_deg, place.elevation_deg, panel.pitch

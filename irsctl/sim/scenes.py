@@ -25,7 +25,7 @@ _WANDER_READINGS = 100  # the correlation of a wandering direct path falls to 1/
 
 
 def uneven_cell(bits: int) -> Complexes:
-    """A lossy cell with states far from their nominal phases: 109 degrees apart at 1 bit."""
+    """Return a lossy cell with states far from their nominal phases: 109 degrees apart at 1 bit."""
     magnitudes, degrees = {1: ([0.85, 0.6], [0, 109]), 2: ([0.9, 0.55, 0.7, 0.85], [0, 65, 160, 235])}[bits]
     return np.array(magnitudes) * np.exp(1j * np.radians(degrees))
 

@@ -28,7 +28,7 @@ _ROOMS: dict[str, Literal["line-of-sight", "rich"]] = {
 
 
 def trial(seed: np.random.SeedSequence) -> Outcome:
-    """One room of each kind, with 1 or 2 bits and a weak or strong direct path, the same for all methods."""
+    """Run all methods in one room of each kind, with 1 or 2 bits and a weak or strong direct path."""
     rng = np.random.default_rng(seed)
     bits, direct, room = int(rng.choice([1, 2])), float(rng.choice([3, 30])), int(rng.integers(2**62))
     outcome: dict[Point, float] = {}

@@ -20,7 +20,7 @@ def _cell(value: Any) -> Any:
 
 
 def unguarded(cell: str) -> str:
-    """The text that `write_csv` was given for `cell`."""
+    """Return the text that `write_csv` was given for `cell`."""
     return cell[1:] if cell.startswith("'") and _cell(cell[1:]) == cell else cell
 
 

@@ -42,7 +42,7 @@ def _words(text: str) -> list[str]:
 
 
 def unit_of(text: str) -> str | None:
-    """The known unit that `text` spells, such as `dbm` for `[dBm]`."""
+    """Return the known unit that `text` spells, such as `dbm` for `[dBm]`."""
     words = _words(text)
     return words[0] if len(words) == 1 and words[0] in _UNITS else None
 
@@ -67,13 +67,13 @@ class Heading:
         return cls(text, tuple(word for word in words if word != "in"), unit)
 
     def matches(self, name: str) -> bool:
-        """Whether a user who typed `name` meant this column."""
+        """Return whether a user who typed `name` meant this column."""
         wanted = Heading.parse(name)
         return wanted.words == self.words and wanted.unit in ("", self.unit)
 
 
 def quantity(cell: str) -> tuple[float, str]:
-    """A cell's number, or NaN, and the unit written after it, or "". A lone comma marks decimals."""
+    """Return a cell's number, or NaN, and the unit after it, or "". A lone comma marks decimals."""
     try:
         return float(cell.replace(",", ".")), ""
     except ValueError:

@@ -25,7 +25,7 @@ def check_size(path: Path, size_bytes: int, limit_bytes: int) -> None:
 
 
 def read_text(path: Path, limit_bytes: int = TEXT_LIMIT_BYTES) -> str:
-    """The file's text with LF line ends, from UTF-8, UTF-16, UTF-32 or a Windows code page."""
+    """Return a file's text with LF line ends, from UTF-8, UTF-16, UTF-32 or a Windows code page."""
     size = path.stat().st_size
     check_size(path, size, limit_bytes)
     with path.open("rb") as stream:
@@ -65,6 +65,6 @@ def _decode(raw: bytes, path: Path) -> str:
 
 
 def user_path(text: str, base: Path) -> Path:
-    """The path that `text` names: relative to `base`, with `~` and either kind of separator."""
+    """Return the path that `text` names: relative to `base`, with `~` and either kind of separator."""
     spelled = text.strip().strip('"').replace("\\", "/")
     return base / os.path.expanduser(spelled)  # noqa: PTH111 - Path.expanduser raises for "~name.csv"

@@ -52,7 +52,7 @@ def find_beam(
     budget: int | None = None,
     known: Sequence[LinkModel] = (),
 ) -> Search[Beam]:
-    """A search whose last probes verify the pattern it returns. `budget` caps all probes.
+    """Return a search whose last probes verify the pattern it returns. `budget` caps all probes.
 
     `known` holds one saved model per user; only the default method uses it.
     """
@@ -91,7 +91,7 @@ def _outcome(
 
 
 def _random_mean(log: ReadingLog, links: Sequence[LinkModel]) -> Reals:
-    """A few random readings give their mean to a decibel or two; a good model does better."""
+    """Return the mean power of random patterns: from a good model, or else from a few readings."""
     mean = log.mean_power(log.taken_for("random"))
     for user, link in enumerate(links):
         if np.isnan(mean[user]) or link.prediction_variance < link.random_mean_power / 2:

@@ -126,7 +126,7 @@ class Explorer:
             self._moving |= np.all([self._may_move(learner) for learner in self.learners.values()], axis=0)
 
     def links(self) -> tuple[LinkModel, ...]:
-        """One model for every user of the rig, or none if no reading succeeded."""
+        """Return one model for every user of the rig, or none if no reading succeeded."""
         self.update(insist=True)
         if not self._used:
             return ()
@@ -177,7 +177,7 @@ class Explorer:
 
 
 def _all_patterns(rig: Rig, free: Flags, rng: np.random.Generator) -> list[States]:
-    """Every pattern of a tiny rig in random order, all zeros aside; none for a larger rig."""
+    """Return every pattern of a tiny rig in random order, all zeros aside; none for a larger rig."""
     levels = np.where(free, rig.levels, 1).astype(int)
     if np.log2(levels).sum() > np.log2(_ALL_PATTERNS):
         return []

@@ -85,7 +85,7 @@ def polish(log: ReadingLog, solver: Solver, repeats: list[Observation], spare: f
 
 
 def verify(log: ReadingLog, states: States, times: int) -> Search[tuple[States, Reals]]:
-    """The pattern and its (users,) mean power; earlier readings of it stand in if the fresh ones fail."""
+    """Read a pattern afresh; return it and its (users,) mean power, from earlier readings if these fail."""
     seen = yield from log.measure(states, "verify", times)
     if seen:
         return seen[-1].probe.states, _mean_without_outlier(powers(seen))
@@ -93,7 +93,7 @@ def verify(log: ReadingLog, states: States, times: int) -> Search[tuple[States, 
 
 
 def _mean_without_outlier(power: Reals) -> Reals:
-    """(users,) mean of (M, users) repeats, leaving out one that lies far from others that agree closely."""
+    """Return the (users,) mean of (M, users) repeats, without one that lies far from the others."""
     if len(power) < 3:
         return power.mean(axis=0)
     off_db = np.abs(power_to_db(power) - np.median(power_to_db(power), axis=0))

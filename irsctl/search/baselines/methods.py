@@ -71,7 +71,7 @@ def conditional_sample_mean(
 
 
 def majority_voting(rig: Rig, score: Score, budget: int | None, rng: np.random.Generator) -> Search[States]:
-    """A random pattern votes for its states if it scores above the median, and against them if below."""
+    """Let each random pattern vote for its states if it scores above the median, and else against them."""
     patterns, values = yield from _sample(rig, score, budget, rng)
     if not len(values):
         return np.zeros(rig.size, np.uint8)
@@ -144,7 +144,7 @@ def _coordinate_ascent(
 def _sample(
     rig: Rig, score: Score, budget: int | None, rng: np.random.Generator
 ) -> Search[tuple[States, Reals]]:
-    """(M, N) uniformly random patterns and their (M,) scores."""
+    """Return the (M, N) uniformly random patterns and their (M,) scores."""
     count = _SAMPLES_PER_STATE * int(rig.levels.sum()) if budget is None else max(budget, 0)
     patterns, values = np.empty((count, rig.size), np.uint8), np.empty(count)
     for index in range(count):
@@ -154,7 +154,7 @@ def _sample(
 
 
 def _tally(rig: Rig, patterns: States, values: Reals) -> tuple[Reals, Reals]:
-    """(N, S) sum of `values`, and count, over the patterns that had each element in each state."""
+    """Return the (N, S) sum of `values`, and count, over the patterns that had each element in each state."""
     totals, counts = np.zeros(rig.reflection.shape), np.zeros(rig.reflection.shape)
     elements = np.arange(rig.size)
     for states, value in zip(patterns, values, strict=True):
@@ -175,7 +175,7 @@ def _sweep_panel(climb: _Climb, panel: Panel, span: slice, free: Flags, share: f
     stop = climb.left - share if share < inf else -inf
 
     def best_of(beams: Iterable[Reals]) -> Search[Reals]:
-        """A beam is its slope down and across, in turns per element, and its common phase in turns."""
+        """Find the best beam. Each is a slope down and across and a common phase, all in turns."""
         best, top = np.zeros(3), -inf
         for beam in beams:
             if climb.left - 1 < stop:

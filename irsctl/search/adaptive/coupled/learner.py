@@ -40,9 +40,8 @@ _LAST_WAVE = 2.0  # readings per element; with more, the pickup is known without
 _FEEDS_GROWTH, _FEEDS_CONSIDERED, _FEEDS_TRIED = 1.25, 8, 2
 _SMALL_PANEL = 128  # elements, up to which the readings show the feed vaguely and fits are cheap
 _SWEEP_NOISE = 0.7  # beside a swept beam of unit scores; random changes show the feed, and weaken the beam
-_SURE_ADVANTAGE = (
-    40.0  # nepers over the linear fit, from which no other feed is sought; less may keep a wrong one
-)
+# Nepers over the linear fit, from which no other feed is sought; less may keep a wrong one.
+_SURE_ADVANTAGE = 40.0
 # Waves count as one within these radians, per element and at the panel's edge. A fit corrects about so much.
 _SAME_FEED, _SAME_BEAM = 0.5, 2.0
 _MEMORY = 0.6  # share of the earlier rounds' verdict that is kept; more is steadier, but slower to turn

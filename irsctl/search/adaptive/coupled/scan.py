@@ -29,10 +29,8 @@ _REST_SHARE = 0.6  # of a line of sight's mean power: echoes, and what the grid 
 _STRONG_POWER = 8.0  # of the typical power, above which a reading's error grows with its amplitude
 _SHORTLIST = 64  # waves from each ranking that are refined; more miss the true one less often, and are slower
 _SLOPE_STEP, _CURVATURE_STEP = 0.55, 0.4  # of that refinement: a third of the grid, and a share of the whole
-_STRONG_DIRECT, _DIRECT_OCCAM = (
-    0.55,
-    4.0,
-)  # of the RMS amplitude; the log odds that fitting it gains by chance
+_STRONG_DIRECT = 0.55  # of the RMS amplitude
+_DIRECT_OCCAM = 4.0  # the log odds that fitting a direct path gains by chance
 _MOST_SIGHTINGS = 24  # from which probes choose
 _BEAMS = 8  # in one probe; more test more directions, each with less power
 _TEMPERING, _DITHER = 0.5, 0.5  # of the log odds, and their noise; a greedier choice tests too few directions
