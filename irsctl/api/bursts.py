@@ -26,7 +26,7 @@ class BurstChannel:
     link: LinkModel = field(repr=False)  # `gains`, their standard deviation `spread`, `direct` and `cells`
     predicted_db: float  # the power that the model predicts for `states`
     random_mean_db: float  # the mean power of random patterns
-    left_db: float  # how far `states` may be below the optimum, judged from `link.spread`
+    left_db: float  # how far `states` is expected to be below the optimum, judged from `link.spread`
     slot_snr_db: float  # the power that the switching modulates, over the noise of one slot
     misfit: float  # a lower bound on the power that is not linear, as from coupling, over that which is
     carrier_hz: float  # where the carrier lay in the samples

@@ -24,7 +24,7 @@ def burst(
 ) -> Output:
     """Play a burst for another SDR to record, or save one as SigMF.
 
-    Example: irsctl burst --duration 20
+    Example: irsctl burst --duration 5
     """
     from irsctl.cli._summaries import heading, notes
     from irsctl.config.file import load_bench

@@ -35,7 +35,9 @@ def test_a_signal_ends_the_run_cleanly_and_until_then_a_second_irsctl_is_refused
         refused = cli("measure")
         assert refused.code == 1
         assert f"in use by `irsctl scan` (process {process.pid})" in refused.err
-        assert emulation.room.amplitudes.any()
+        while not emulation.room.amplitudes.any():  # it is off for a moment at each retuning
+            assert process.poll() is None
+            time.sleep(0.001)
         process.send_signal(number)
         assert process.wait(30) == 130
         assert "Traceback" not in process.stderr.read()

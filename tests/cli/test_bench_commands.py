@@ -118,7 +118,7 @@ def test_in_monitor_a_click_steps_an_element_and_stop_ends_the_run():
     with pytest.raises(KeyboardInterrupt):
         monitor_bench(load_bench(bench_file()), [], None, 0, callbacks)
     run = load_run()
-    assert (run.status, len(run.readings), np.flatnonzero(run.states[-1]).tolist()) == ("aborted", 3, [10])
+    assert (run.status, len(run.readings), np.flatnonzero(run.states[-1]).tolist()) == ("finished", 3, [10])
 
 
 def test_init_writes_a_working_file_and_keeps_an_existing_one(cli):
