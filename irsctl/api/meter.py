@@ -76,7 +76,9 @@ class Meter:
             return None
         if np.median(random) >= _LINEAR_RATIO * self._highest:
             return None
-        if self._lowest > 0.1 and np.ptp(random) > 2 and self._highest < 40:  # scatters as levels in dB do
+        # Levels in dB thin out towards their lowest, and linear powers crowd above zero.
+        thin_tail = self._lowest > 0.1 and np.quantile(self._numbers, 0.1) > 1.5
+        if thin_tail and np.ptp(random) > 2 and self._highest < 40:
             return None
         return (
             f"No gain is given: measure returned only positive numbers, from {self._lowest:.3g} to "

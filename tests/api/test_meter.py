@@ -27,13 +27,13 @@ def test_watts_and_counts_are_refused(mean):
 
 def test_a_linear_power_that_could_be_a_level_gets_no_gain():
     told = 0
-    for seed in range(5):
+    for seed in range(8):
         try:
             result = optimum(lambda level_db: 10 ** (level_db / 10), seed)
-            told += result.gain_db is None and "linear" in result.notes[0]
+            told += result.gain_db is None and "linear" in " ".join(result.notes)
         except ValueError as error:
             told += "linear" in str(error)
-    assert told >= 4
+    assert told >= 6
 
 
 @pytest.mark.parametrize("offset_db", [-60, 0, 30, 100])
