@@ -7,6 +7,7 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from traceback import walk_stack
 from types import FrameType
 
 _ENDING = [
@@ -38,9 +39,11 @@ def interruptible() -> AbstractContextManager[None]:
     """Raise KeyboardInterrupt at the first ending signal, and ignore later ones during clean-up."""
     raised = False
 
-    def interrupt(_number: int, _frame: FrameType | None) -> None:
+    def interrupt(_number: int, frame: FrameType | None) -> None:
         nonlocal raised
-        if not raised:
+        if not raised and frame and any(each.f_code.co_name == "__del__" for each, _ in walk_stack(frame)):
+            threading.Timer(0.01, interrupt_main_thread).start()  # Python would drop an exception there
+        elif not raised:
             raised = True
             raise KeyboardInterrupt
 

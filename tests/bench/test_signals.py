@@ -1,6 +1,7 @@
 """Windows is played by mocks of kernel32, since the tests do not run there."""
 
 import ctypes
+import signal
 import threading
 import time
 from types import SimpleNamespace
@@ -9,6 +10,7 @@ import pytest
 
 import irsctl
 from irsctl.bench.controls import POLL_S, Controls
+from irsctl.bench.signals import interruptible
 from irsctl.runs.store import load_run
 from irsctl.sim.devices import SimReceiver, SimTransmitter
 from tests.bench.benches import bench_file
@@ -64,3 +66,13 @@ def test_a_long_wait_is_made_of_short_sleeps_which_ctrl_c_interrupts_on_windows(
     with pytest.raises(KeyboardInterrupt):
         Controls().wait(3600)
     assert [call.args[0] for call in sleep.call_args_list] == [POLL_S] * 3
+
+
+def test_ctrl_c_is_not_lost_in_a_destructor():
+    class Buffer:
+        def __del__(self):
+            signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(KeyboardInterrupt), interruptible():
+        Buffer()
+        time.sleep(20)

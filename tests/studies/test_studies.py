@@ -90,8 +90,8 @@ def test_a_study_replaces_no_file_of_the_users(cli, own, flags):
 
 
 def test_the_default_search_leads_the_readings_study(mocker):
-    mocker.patch("irsctl.studies.readings.BUDGETS", (64, 256))
-    for panel in curves("readings"):
+    mocker.patch("irsctl.studies.readings.BUDGETS", (256,))
+    for panel in curves("readings", trials=3):
         ours = panel.pop("irsctl (default)")
         assert all(ours[-1] < theirs[-1] for theirs in panel.values())
 

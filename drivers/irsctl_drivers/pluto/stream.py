@@ -72,7 +72,9 @@ class Stream:
         for index in range(4):
             if part := adc.find_channel(f"voltage{index}"):
                 part.enabled = index // 2 in channels
-        self._buffer = import_iio()[0].Buffer(adc, samples)
+        buffer_type = import_iio()[0].Buffer
+        buffer_type._buffer = None  # its __del__ reads this, also after Ctrl-C has cut its __init__ short
+        self._buffer = buffer_type(adc, samples)
 
     def _next_block(self, channels: int, samples: int) -> Counts:
         self._buffer.refill()

@@ -62,9 +62,10 @@ def test_a_capture_beyond_four_blocks_is_unbroken_too(monkeypatch):
         receiver, sent = opened(rig.receiver()), rayleigh(-55, 500)
         play(rig, sent)
         assert misfit(slots_of(receiver.capture(0.05)), sent) < 0.01
-        rig.faults.inject("pluto-stale-buffers", after=1)
+    with Rig(**STEADY) as rig:
+        monkeypatch.setattr(rig.faults, "fires", lambda name: name == "pluto-stale-buffers")
         with pytest.raises(DeviceError, match="refused 10 kernel buffers"):
-            receiver.capture(0.05)
+            opened(rig.receiver()).capture(0.05)
 
 
 def test_a_capture_that_clips_late_is_a_fault_and_the_next_is_right():
