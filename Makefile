@@ -9,25 +9,36 @@ FIRMWARE_PACKAGES := gcc libc6-dev gcc-avr avr-libc libsimavr-dev libelf-dev ard
 TEST_PACKAGES := git libiio0 libegl1 libgl1 libxkbcommon0 libdbus-1-3 libfontconfig1 libglib2.0-0 \
 	fonts-dejavu-core libhamlib-utils nec2c
 
-.PHONY: demo test test-firmware lint clean
+# One more than the cores, since tests of the emulators spend much of their time waiting.
+WORKERS ?= $(shell expr $$(getconf _NPROCESSORS_ONLN) + 1)
+
+.PHONY: demo setup test-packages test test-firmware lint lint-here types-windows clean
 
 demo: $(VENV)/base.installed
 	$(BIN)/irsctl calibrate
 	$(BIN)/irsctl beam --target user2
 
-test: $(VENV)/dev.installed
+setup: $(VENV)/dev.installed test-packages
+
+test-packages: | $(BIN)/pip
 	.ci/system-packages $(TEST_PACKAGES) $(FIRMWARE_PACKAGES)
-	$(BIN)/pytest -n auto --dist worksteal
+
+test: setup
+	$(BIN)/pytest -n $(WORKERS) --dist worksteal
 
 test-firmware: $(VENV)/dev.installed
 	.ci/system-packages $(FIRMWARE_PACKAGES)
 	$(BIN)/pytest -n auto tests/firmware_proto
 
-lint: $(VENV)/dev.installed
+types-windows: $(VENV)/dev.installed
+	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32
+
+lint: types-windows lint-here
+
+lint-here: $(VENV)/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/mypy --platform win32 --cache-dir .mypy_cache/win32
 	$(BIN)/lint-imports
 
 $(BIN)/pip:
