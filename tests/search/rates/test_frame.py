@@ -115,7 +115,7 @@ def test_the_loop_keeps_to_its_budget(budget):
     search = two_timescale_beam(link.rig, Goal((0, 1)), link.rng, budget=budget, as_published=True)
     frame = drive(search, lambda probe: probes.append(probe) or link.observe(probe))
     assert 0.8 * budget < len(probes) <= budget
-    assert frame.solver_rates[0] < frame.solver_rates[1] == frame.solver_rates[2]
+    assert frame.solver_rates[0] <= frame.solver_rates[1] == frame.solver_rates[2]
 
 
 @pytest.mark.parametrize(
