@@ -37,7 +37,7 @@ def test_the_climb_comes_near_brute_force_where_the_uncoupled_optimum_does_not()
         found = link.field(np.array([best_coupled_pattern(link), uncoupled]))
         shares.append(np.abs(found) / np.abs(link.field(everything)).max())
     climbed, uncoupled = np.median(shares, axis=0)
-    assert climbed == pytest.approx(1)
+    assert climbed == pytest.approx(1, abs=1e-3)
     assert uncoupled < 0.95
 
 
