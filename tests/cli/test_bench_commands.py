@@ -142,7 +142,7 @@ def test_emulate_serves_another_process_and_judges_what_it_left(cli):
                 assert server.poll() is None
                 time.sleep(0.05)
             result = cli(
-                "beam", "--target", "user1", "--bench", "emulated.toml", "--budget", 128, "--json"
+                "beam", "--target", "user1", "--bench", "emulated.toml", "--budget", 256, "--json"
             ).json
         finally:
             server.terminate()
