@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 from numbers import Real
 
@@ -9,7 +10,7 @@ from irsctl.bench.devices import ON_TURNED, Connection, Devices
 from irsctl.bench.recovery import LastingFault, blaming
 from irsctl.config.file import BenchFile
 from irsctl.config.schema import PositionerTable
-from irsctl_drivers.interfaces import DeviceError, Positioner
+from irsctl_drivers.interfaces import DeviceError, Positioner, SetupError
 
 _POLL_S = 0.02  # shorter notices the arrival sooner, and loads the table's controller
 _SETTLE_S = 0.3  # unless the bench file says otherwise: longer lets a mast stop swaying, shorter scans faster
@@ -31,6 +32,17 @@ def check_azimuth(bench: BenchFile, azimuth_deg: float) -> None:
             f"an azimuth of {azimuth_deg:g} degrees is outside the table's limits, {low_deg:g} to "
             f"{high_deg:g}. Keep within them, or change limits_deg under [positioner]."
         )
+
+
+def check_turns(devices: Devices, azimuths_deg: Iterable[float] | None) -> None:
+    """Raise SetupError, before anything moves, if the opened table says that it cannot make these turns."""
+    if devices.positioner and azimuths_deg is not None:
+        check = getattr(devices.positioner.driver, "check_reach", lambda azimuth_deg: None)
+        try:
+            for azimuth_deg in azimuths_deg:
+                check(float(azimuth_deg))
+        except SetupError as error:
+            raise SetupError(f"[{devices.positioner.spec.place}] {error}") from error
 
 
 class Turntable:

@@ -7,6 +7,7 @@ from irsctl.bench.devices import Devices, connected
 from irsctl.bench.locks import holding
 from irsctl.bench.recheck import RECHECK, recheck
 from irsctl.bench.recording import Recording, RunCallbacks, Summary, continued_recording
+from irsctl.bench.turning import check_turns
 from irsctl.config.file import BenchFile, load_bench, parse_bench
 from irsctl.jobs.beam import BeamJob
 from irsctl.jobs.calibrate import CalibrateJob
@@ -104,6 +105,7 @@ def _resume_scan(run: Outline, bench: BenchFile, callbacks: RunCallbacks) -> Sum
     with connected(bench, "resume", run.start.users, turn=plan.azimuths_deg is not None) as devices:
         devices.require_all()
         _require_same(run, devices)
+        check_turns(devices, plan.azimuths_deg)
         with continued_recording(devices, run, callbacks) as recording:
             recording.loop.log("resumed", f"with {run.readings} readings")
             return continue_scan(recording, plan, run.start.arguments["reference_every_s"])

@@ -11,7 +11,7 @@ import numpy as np
 from irsctl.bench.devices import build_devices, connected
 from irsctl.bench.loop import Loop
 from irsctl.bench.recording import Recording, RunCallbacks, Summary, new_recording, start_line
-from irsctl.bench.turning import check_azimuth
+from irsctl.bench.turning import check_azimuth, check_turns
 from irsctl.config.file import BenchFile
 from irsctl.config.schema import checked_frequency
 from irsctl.jobs.job import saying_what_is_kept
@@ -56,6 +56,7 @@ def run_scan(
     check_reach(bench, users or bench.user_names, replace(axes, patterns=[[]] * len(labels)))
     with connected(bench, "scan", users or bench.user_names, turn=azimuths is not None) as devices:
         devices.require_all()
+        check_turns(devices, axes.azimuths_deg)
         layout = bench.layout
         held = dict(zip((each.name for each in layout.surfaces), Loop(devices).read_back(), strict=True))
         patterns = [
