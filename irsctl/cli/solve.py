@@ -62,7 +62,8 @@ def solve(
         str | None,
         typer.Option(
             metavar="ORDER",
-            help="realisations-first, realisations-last, sionna-cir or sionna-cfr; else told from the sizes.",
+            help="realisations-first, realisations-last, sionna-cir, sionna-cfr, deepmimo, quadriga, "
+            "quadriga-cfr or users-last; else told from the sizes.",
         ),
     ] = None,
     save: Annotated[

@@ -69,11 +69,17 @@ def field_name(name: str) -> str:
 
 
 def find_array(names: Iterable[str], wanted: str) -> str:
-    """Return the full name of the array that a user called `wanted`, with or without its structs."""
+    """Return the full name of the array that a user called `wanted`, with or without its structs.
+
+    Cells may be spelt as in MATLAB: `data{2}.user{:}.channel` is `data.2.user.channel`.
+    """
     known = list(names)
     if wanted in known:
         return wanted
-    found = [name for name in known if f".{name}".lower().endswith(f".{wanted}".lower())]
+    dotted = "." + re.sub(r"\{(\d+)\}", r".\1", wanted.replace("{:}", "")).lower()
+    found = [name for name in known if f".{name}".lower().endswith(dotted)]
+    if "{" in wanted:  # a file's only variable is left out of its arrays' names
+        found = found or [name for name in known if name.lower() == dotted[1:].partition(".")[2]]
     if len(found) > 1:
         raise ValueError(f"'{wanted}' may be {listed(found)}. Give the whole name.")
     if not found:

@@ -8,9 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from irsctl_calibration.io.channel_orders import ORDERS
 from irsctl_units.wording import counted
 
-FIRST, LAST, CIR, CFR = AXES = ("realisations-first", "realisations-last", "sionna-cir", "sionna-cfr")
+FIRST, LAST = "realisations-first", "realisations-last"
+AXES = (FIRST, LAST, *ORDERS)
 LAYOUT = (
     "Give G as (R, N, Nt), Hr as (R, K, N) and Hd as (R, K, Nt), with or without the leading axis of "
     "R realisations."
@@ -59,42 +61,29 @@ class Layout:
     def options(self) -> str:
         """What to type to get this layout."""
         words = [f"--use {role}={source}" for role, source in self.sources.items()]
-        return " ".join(words + [f"--axes {self.axes}"] * (self.count > 1))
+        return " ".join([*words, f"--axes {self.axes}"] if self.count > 1 or self.axes in ORDERS else words)
 
 
-def _from_sionna(array: _Array, axes: str) -> _Array:
-    """Return (R, rows, columns) from Sionna's ([batch,] rx, rx antenna, tx, tx antenna, ., .).
-
-    The last two axes are paths and time steps in an impulse response, whose paths are summed, and time steps
-    and subcarriers in a frequency response. Time steps and subcarriers count as realisations.
-    """
-    array = array[..., None, None] if array.ndim < 6 else array
-    array = array[None] if array.ndim == 6 else array
-    array = array.sum(axis=5, keepdims=True) if axes == CIR else array
-    rows, columns = array.shape[1] * array.shape[2], array.shape[3] * array.shape[4]
-    return np.moveaxis(array, (5, 6), (1, 2)).reshape(-1, rows, columns)
-
-
-def _matrices(array: _Array, role: str, axes: str, are_vectors: bool) -> _Array | None:
-    """Return the array as (R, rows, columns), or None if it has too many axes.
+def _matrices(array: _Array, role: str, axes: str, are_vectors: bool) -> list[_Array]:
+    """Return each way of reading the array as (R, rows, columns); none if it has too many axes.
 
     With `are_vectors`, an array of two axes holds one vector for each realisation.
     """
-    if axes in (CIR, CFR) and 4 <= array.ndim <= 7:
-        return _from_sionna(array, axes)
+    if axes in ORDERS and (found := ORDERS[axes].matrices(array)):
+        return found
     if array.ndim == 3:
-        return np.moveaxis(array, -1, 0) if axes == LAST else array
+        return [np.moveaxis(array, -1, 0) if axes == LAST else array]
     if array.ndim < 2 or (array.ndim == 2 and are_vectors):
         vectors = np.atleast_2d(array.T if axes == LAST else array)
         if role == "Hd" and are_vectors and 1 in vectors.shape:
             vectors = vectors.reshape(-1, 1)
-        return vectors[:, :, None] if role == "G" else vectors[:, None, :]
-    return array[None] if array.ndim == 2 else None
+        return [vectors[:, :, None] if role == "G" else vectors[:, None, :]]
+    return [array[None]] if array.ndim == 2 else []
 
 
-def _transposed(matrices: _Array, how: str) -> _Array:
-    swapped = matrices.swapaxes(1, 2) if how else matrices
-    return swapped.conj() if how == "H" else swapped
+def _transposed(readings: list[_Array], how: str) -> list[_Array]:
+    swapped = [matrices.swapaxes(1, 2) for matrices in readings] if how else readings
+    return [matrices.conj() for matrices in swapped] if how == "H" else swapped
 
 
 def spread(array: _Array, shape: tuple[int, ...], optional_axes: int) -> _Array | None:
@@ -107,9 +96,7 @@ def spread(array: _Array, shape: tuple[int, ...], optional_axes: int) -> _Array 
 
 def _direct(array: _Array, how: str, axes: str, are_vectors: bool, shape: tuple[int, ...]) -> _Array | None:
     """Return the direct path as (R or 1, K, Nt), or None if it does not fit the (R, K, Nt) of the hops."""
-    matrices = _matrices(array, "Hd", axes, are_vectors)
-    if matrices is not None:
-        matrices = _transposed(matrices, how)
+    for matrices in _transposed(_matrices(array, "Hd", axes, are_vectors), how):
         if matrices.shape[1:] == shape[1:] and len(matrices) in (1, shape[0]):
             return matrices
     return (
@@ -124,23 +111,22 @@ def layout_of(
 ) -> Layout | None:
     """Return the arrays read in this way, or None if their sizes then disagree."""
     given = {role: arrays[source.name] for role, source in sources.items()}
-    second = _matrices(given["Hr"], "Hr", axes, are_vectors)
-    if second is None:
-        return None
-    Hr = _transposed(second, sources["Hr"].transpose)
-    # MATLAB drops a last axis of length 1, so with one antenna G may be (R, N).
-    one_antenna = axes == FIRST and given["Hr"].ndim == 3 and given["G"].shape == (len(Hr), Hr.shape[2])
-    first = _matrices(given["G"], "G", axes, are_vectors or one_antenna)
-    if first is None:
-        return None
-    G = _transposed(first, sources["G"].transpose)
-    if G.shape[1] != Hr.shape[2] or len({len(G), len(Hr)} - {1}) > 1:
-        return None
-    shape = (max(len(G), len(Hr)), Hr.shape[1], G.shape[2])
-    if "Hd" not in given:
-        return Layout(sources, axes, G, Hr, np.broadcast_to(0.0, shape))
-    Hd = _direct(given["Hd"], sources["Hd"].transpose, axes, are_vectors, shape)
-    return None if Hd is None else Layout(sources, axes, G, Hr, Hd)
+    found = []
+    for Hr in _transposed(_matrices(given["Hr"], "Hr", axes, are_vectors), sources["Hr"].transpose):
+        # MATLAB drops a last axis of length 1, so with one antenna G may be (R, N).
+        one_antenna = axes == FIRST and given["Hr"].ndim == 3 and given["G"].shape == (len(Hr), Hr.shape[2])
+        first = _matrices(given["G"], "G", axes, are_vectors or one_antenna)
+        for G in _transposed(first, sources["G"].transpose):
+            if G.shape[1] != Hr.shape[2] or len({len(G), len(Hr)} - {1}) > 1:
+                continue
+            shape = (max(len(G), len(Hr)), Hr.shape[1], G.shape[2])
+            Hd = (
+                _direct(given["Hd"], sources["Hd"].transpose, axes, are_vectors, shape)
+                if "Hd" in given
+                else np.broadcast_to(0.0, shape)
+            )
+            found += [] if Hd is None else [Layout(sources, axes, G, Hr, Hd)]
+    return max(found, key=lambda layout: layout.is_usual, default=None)
 
 
 def transposed_layouts(

@@ -1,7 +1,9 @@
 """Users' own channels in a .npz, .mat or HDF5 file, brought to one layout."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +13,6 @@ from numpy.typing import NDArray
 from irsctl_calibration.io.array_files import describe_arrays, find_array, load_arrays, with_complex_pairs
 from irsctl_calibration.io.channel_axes import (
     AXES,
-    CFR,
-    CIR,
     FIRST,
     LAST,
     LAYOUT,
@@ -23,6 +23,15 @@ from irsctl_calibration.io.channel_axes import (
     transposed_layouts,
 )
 from irsctl_calibration.io.channel_names import LIKELY_POWERS, ROLES, hop_names, named, plain_name
+from irsctl_calibration.io.channel_orders import (
+    CFR,
+    CIR,
+    DEEPMIMO,
+    ORDERS,
+    QUADRIGA,
+    USERS_LAST,
+    joined_parts,
+)
 from irsctl_calibration.io.headings import quantity
 from irsctl_calibration.io.settings import unknown
 from irsctl_units.decibels import db_to_power
@@ -32,6 +41,8 @@ MAX_REALISATIONS = 1_000_000
 _DB_TO_WATTS = {"dbm": -30.0, "dbw": 0.0, "db": 0.0}
 _NONE = "none"
 _MOST_OFFERED = 4
+# As in `user.channel(2:4):T`: an array, some entries along its first axes, and a transpose.
+_CHOICE = re.compile(r"(?P<name>.*?)(?:\((?P<entries>[\d:, ]+)\))?(?::(?P<transpose>[^:})]*))?", re.DOTALL)
 
 _Array = NDArray[Any]
 _Arrays = Mapping[str, _Array]
@@ -75,7 +86,12 @@ def channels_from(arrays: _Arrays, use: Sequence[str] = (), axes: str | None = N
     arrays = with_complex_pairs(arrays)
     chosen = _choices(use)
     chosen = chosen if {"G", "Hr"} & {*chosen} else _cao_convention(arrays) | chosen
-    layout, notes = _layout(arrays, chosen, axes)
+    arrays |= _picked(arrays, chosen)
+    assignments = _assignments(arrays, chosen)
+    hops = {source.name: arrays[source.name] for source in assignments[0].values()}
+    joined, pair_notes = joined_parts(hops, (assignments[0]["G"].name, assignments[0]["Hr"].name))
+    arrays |= joined
+    layout, notes = _layout(arrays, assignments, chosen, axes)
     count, (users, elements), antennas = layout.count, layout.Hr.shape[1:], layout.G.shape[2]
     if count > MAX_REALISATIONS:
         raise ValueError(f"it has {count:,} realisations, past the limit of {MAX_REALISATIONS:,}. Split it.")
@@ -88,7 +104,7 @@ def channels_from(arrays: _Arrays, use: Sequence[str] = (), axes: str | None = N
         np.broadcast_to(layout.Hr, (count, users, elements)),
         np.broadcast_to(layout.Hd, (count, users, antennas)),
         **values,
-        notes=(*_reading_notes(arrays, used, layout), *notes),
+        notes=(*_reading_notes(arrays, used, layout), *pair_notes, *notes),
     )
 
 
@@ -122,11 +138,32 @@ def _numbers(arrays: _Arrays, name: str) -> _Array:
     return array
 
 
+def _picked(arrays: _Arrays, chosen: Mapping[str, str]) -> dict[str, _Array]:
+    """Return the parts of arrays that were chosen as in `channel(2)` or `channel(1,2:4)`, counting from 1."""
+    picked = {}
+    for match in filter(None, map(_CHOICE.fullmatch, chosen.values())):
+        if match["entries"] is None:
+            continue
+        array, index = arrays[name := find_array(arrays, match["name"])], list[int | slice]()
+        for text, length in zip_longest(match["entries"].replace(" ", "").split(","), array.shape):
+            first, colon, last = (text or ":").partition(":")
+            start, stop = int(first or 1), int(last) if last.isdecimal() else length if colon else int(first)
+            if length is None or ":" in last or not 1 <= start <= stop <= length:
+                raise ValueError(
+                    f"{describe_arrays({name: array})} has no entries ({match['entries']}). Count from 1."
+                )
+            index.append(slice(start - 1, stop) if colon else start - 1)
+        picked[f"{name}({match['entries']})"] = np.asarray(array[tuple(index)])
+    return picked
+
+
 def _source(arrays: _Arrays, text: str) -> Source:
-    name, _, transpose = text.partition(":")
-    if transpose.upper() not in ("", "H", "T"):
+    match = _CHOICE.fullmatch(text)
+    transpose = match["transpose"] if match else None
+    name = text if transpose is None else text.rpartition(":")[0]
+    if (transpose or "").upper() not in ("", "H", "T"):
         raise ValueError(f"'{text}' is not understood. Write {name}:H or {name}:T to transpose it.")
-    return Source(find_array(arrays, name), transpose.upper())
+    return Source(find_array(arrays, name), (transpose or "").upper())
 
 
 def _assignments(arrays: _Arrays, chosen: Mapping[str, str]) -> list[dict[str, Source]]:
@@ -156,7 +193,19 @@ def _assignments(arrays: _Arrays, chosen: Mapping[str, str]) -> list[dict[str, S
     return [sources | given for sources in found]
 
 
-def _possible_axes(arrays: _Arrays, names: Sequence[str]) -> list[str]:
+def _guessed(arrays: _Arrays, assignments: Sequence[dict[str, Source]]) -> list[Layout]:
+    """Return the usual layouts of arrays of more than three axes, in the orders that sizes can tell apart."""
+    if all(arrays[source.name].ndim <= 3 for source in assignments[0].values()):
+        return []
+    first = arrays[assignments[0]["G"].name]
+    # DeepMIMO's first axis counts receivers, and the surface is one. QuaDRiGa's counts its elements.
+    orders = (DEEPMIMO,) if first.ndim == 4 and len(first) == 1 else (USERS_LAST, QUADRIGA, DEEPMIMO)
+    ways = ((each, order) for order in orders for each in assignments)
+    return [layout for way in ways if (layout := layout_of(arrays, *way)) and layout.is_usual]
+
+
+def _possible_axes(arrays: _Arrays, assignments: Sequence[dict[str, Source]]) -> list[str]:
+    names = [source.name for source in assignments[0].values()]
     deepest = max((arrays[name] for name in names), key=np.ndim)
     if all(
         arrays[n].ndim > 2 and arrays[n].shape[-1] == 2 and arrays[n].dtype.kind != "c" for n in names[:2]
@@ -169,27 +218,29 @@ def _possible_axes(arrays: _Arrays, names: Sequence[str]) -> list[str]:
             )
     if deepest.ndim <= 3:
         return [FIRST, LAST] if deepest.ndim == 3 else [FIRST]
-    if deepest.ndim in (6, 7):
+    if guessed := _guessed(arrays, assignments):
+        return list(dict.fromkeys(layout.axes for layout in guessed))
+    if deepest.ndim in (5, 6, 7):
         has_delays = any(plain_name(name).startswith("tau") for name in arrays)
         if has_delays or all(arrays[name].shape[-2:] == (1, 1) for name in names):
             return [CIR]
     raise ValueError(
         f"{describe_arrays({name: arrays[name] for name in names})} have more than three axes. "
-        f"If they are in Sionna's order, give --axes {CIR} for paths, which are summed, "
-        f"or --axes {CFR} for subcarriers. {LAYOUT}"
+        f"If they are in Sionna's order, give --axes {CIR} for paths, which are summed, or --axes {CFR} for "
+        f"subcarriers. Their sizes fit neither DeepMIMO's order nor QuaDRiGa's. {LAYOUT}"
     )
 
 
-def _layout(arrays: _Arrays, chosen: Mapping[str, str], axes: str | None) -> tuple[Layout, list[str]]:
+def _layout(
+    arrays: _Arrays, assignments: Sequence[dict[str, Source]], chosen: Mapping[str, str], axes: str | None
+) -> tuple[Layout, list[str]]:
     """Return the one layout that names and sizes allow, and notes on it; else say what may be typed."""
-    assignments = _assignments(arrays, chosen)
     names = [source.name for source in assignments[0].values()]
     if axes is None and any(plain_name(name) == "hsiso" for name in names):  # SimRIS 1.0
         axes, assignments = LAST, assignments[-1:]
     are_vectors = axes in (FIRST, LAST) and all(arrays[name].ndim <= 2 for name in names)
-    ways = [
-        (each, order) for order in ([axes] if axes else _possible_axes(arrays, names)) for each in assignments
-    ]
+    orders = [axes] if axes else _possible_axes(arrays, assignments)
+    ways = [(each, order) for order in orders for each in assignments]
     stored = [layout for way in ways if (layout := layout_of(arrays, *way, are_vectors))]
     if len(stored) == 1 and {"G", "Hr"} <= {*chosen}:
         return stored[0], []
@@ -199,9 +250,14 @@ def _layout(arrays: _Arrays, chosen: Mapping[str, str], axes: str | None) -> tup
         usual and all(e.axes == usual[0].axes and e.Hd.shape[1:] == (1, 1) for e in usual)
     ):
         return usual[0], []
-    if usual and len(assignments) == 1:  # realisations first is the documented layout
-        return usual[0], [f"The sizes also fit --axes {LAST}, as {usual[1].sizes}."]
-    others = [] if usual else _other_layouts(arrays, ways)
+    # Realisations first is the documented layout, and a first axis of 1 leaves the users to the last one.
+    if (
+        usual
+        and len(assignments) == 1
+        and (orders[0] == FIRST or (orders[0], len(arrays[names[1]])) == (USERS_LAST, 1))
+    ):
+        return usual[0], [f"The sizes also fit --axes {usual[1].axes}, as {usual[1].sizes}."]
+    others = [] if usual else _guessed(arrays, assignments) or _other_layouts(arrays, ways)
     if len(stored) == 1 and not any(layout.is_usual for layout in others):
         return stored[0], []
     offered = (
@@ -276,16 +332,15 @@ def _reading_notes(arrays: _Arrays, used: Mapping[str, str], layout: Layout) -> 
         notes.append(
             f"Read {layout.sizes}, with {', '.join(renamed + [layout.axes] * (layout.axes != FIRST))}."
         )
-    if layout.axes == CIR:
-        notes.append(
-            "Paths were summed, which needs baseband coefficients saved with normalize_delays=False."
-        )
+    if layout.axes in ORDERS and ORDERS[layout.axes].note:
+        notes.append(ORDERS[layout.axes].note)
     if unstated := [role for role in ("power", "noise") if role not in used]:
         likely = [n for n in arrays if plain_name(n) in LIKELY_POWERS and arrays[n].size == 1]
         values = {"power": next(iter(likely), "VALUE"), "noise": "VALUE"}
         cure = " ".join(f"--use {role}={values[role]}" for role in unstated)
         notes.append(f"The file gives no {' and '.join(unstated)}, so 1 was assumed. To change that: {cure}.")
-    taken = {name.partition(":")[0] for name in used.values()}
+    taken = {*used.values(), *(source.name for source in layout.sources.values())}
+    taken |= {name.rpartition("(")[0] for name in taken}
     if unused := {name: array for name, array in arrays.items() if name not in taken}:
         notes.append(f"Not used: {describe_arrays(unused)}.")
     for name in unused if "Hd" not in used else ():
