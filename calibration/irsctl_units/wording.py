@@ -23,6 +23,11 @@ def with_error(value: float | None, error: float | None, unit: str, digits: int 
     return f"{value:z.{digits}f} +/- {level(steps / 10**digits, unit, f'.{digits}f')}"
 
 
+def at_least(bound: float, unit: str) -> str:
+    """Return a lower bound, rounded down, such as "at least 22.4 dB"."""
+    return f"at least {level(math.floor(10 * bound) / 10, unit)}"
+
+
 def duration(seconds: float) -> str:
     if seconds < 120:
         return f"{seconds:.1f} s"

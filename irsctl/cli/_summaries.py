@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from rich.table import Table
 
-from irsctl.plots.captions import two_timescale_tables
+from irsctl.plots.captions import two_timescale_tables, unseen_error
 from irsctl.plots.live.terminal_pattern import draw_pattern
-from irsctl_units.wording import counted, level, with_error
+from irsctl_units.wording import at_least, counted, level, with_error
 
 Summary = dict[str, Any]
 
@@ -62,7 +62,9 @@ def _saved(summary: Summary) -> str:
 def _power_line(name: str, user: Summary, is_null: bool) -> str:
     unit, gain_db = user["unit"], user["gain_db"]
     line = f"{name}{' (null)' * is_null}: {with_error(user['power_db'], user.get('power_error_db'), unit)}"
-    if gain_db is not None:
+    if user.get("least_depth_db") is not None:
+        line += f", {at_least(user['least_depth_db'], 'dB')} under random patterns"
+    elif gain_db is not None:
         line += f", {with_error(abs(gain_db), user.get('gain_error_db'), 'dB')} "
         line += f"{'over' if gain_db >= 0 else 'under'} random patterns"
     if user["zeros_db"] is not None:
@@ -162,10 +164,7 @@ def _model_line(name: str, user: Summary) -> str:
     mean = with_error(user["random_mean_db"], user.get("random_mean_error_db"), user["unit"])
     if user["check_rms_db"] is None:
         return f"{name}: random patterns give {mean}; the model's error was not measured"
-    interval = user.get("check_rms_interval_db")
-    within = f" (95%: {interval[0]:.1f} to {interval[1]:.1f})" if interval else ""
-    rms = f"{user['check_rms_db']:.1f} dB RMS{within}"
-    return f"{name}: random patterns give {mean}; unseen ones are predicted to {rms}"
+    return f"{name}: random patterns give {mean}; unseen ones are predicted to {unseen_error(user)}"
 
 
 def calibrate_summary(summary: Summary) -> list[Any]:

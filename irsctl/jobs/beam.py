@@ -13,7 +13,7 @@ from irsctl.bench.devices import Devices
 from irsctl.bench.loop import Loop, stated_timing
 from irsctl.bench.recording import Recording, Summary
 from irsctl.config.file import BenchFile
-from irsctl.jobs.job import Job, answering, rig_of
+from irsctl.jobs.job import Job, answering, averaged_powers, rig_of
 from irsctl.runs.calibrations import Calibration, model_from_json, model_to_json
 from irsctl.runs.entries import Measured
 from irsctl.runs.reader import read_run
@@ -21,6 +21,7 @@ from irsctl.runs.store import store_folder
 from irsctl.search.adaptive.beam import find_beam
 from irsctl.search.baselines.methods import BASELINES
 from irsctl.search.gain import gain_db, keeping, shows_effect, with_errors
+from irsctl.search.null_depth import with_null_depths
 from irsctl.search.protocol import Beam, Goal, Observation, Search, drive
 from irsctl.search.rates.frame.pilots import NO_PHASE
 from irsctl.search.rates.frame.two_timescale import two_timescale_beam
@@ -135,10 +136,14 @@ class BeamJob(Job):
     def find(self, recording: Recording, known: Calibration | None, replay: Sequence[Measured]) -> Beam:
         """Search, and leave the result on the boards."""
         loop = recording.loop
+        if mixed := self._mixed_units(loop.devices):
+            recording.note(mixed)
         seen: list[Observation] = []
         beam = drive(self.search(loop.devices, known), keeping(answering(loop, replay), seen))
         loop.leave(loop.layout.expand(beam.states))
-        beam = with_errors(beam, seen, self.goal(loop.devices), _saved_models(known))
+        goal = self.goal(loop.devices)
+        beam = with_errors(beam, seen, goal, _saved_models(known))
+        beam = with_null_depths(beam, seen, goal, averaged_powers(loop))
         # The first few random patterns may show no effect beside a strong direct path, where a beam does.
         problems = [
             f"{user}: {loop.problems[user]}"
@@ -148,6 +153,18 @@ class BeamJob(Job):
         for note in (*beam.notes, *problems, *self._advice(loop)):
             recording.note(note)
         return beam
+
+    def _mixed_units(self, devices: Devices) -> str | None:
+        """Return a warning if the objective compares powers in unlike units. Rates and nulls are ratios."""
+        units = dict(zip(self.targets, devices.units, strict=False))
+        if self.objective != "min-power" or len(set(units.values())) < 2:
+            return None
+        listed = ", ".join(f"{name} in {unit}" for name, unit in units.items())
+        return (
+            f"min-power compares the targets' readings as numbers, but their units differ ({listed}), so "
+            "the one that it takes for the weakest may not be. Bring all to dBm (a Pluto by its offset_db), "
+            "allow for the difference with --weight, or use --objective sum-rate, which needs no common unit."
+        )
 
     def _advice(self, loop: Loop) -> list[str]:
         """Return notes on how the method suits the bench."""
@@ -228,6 +245,7 @@ def _user_summary(beam: Beam, user: int, unit: str) -> Summary:
         "unit": unit,
         "gain_db": gain,
         "gain_error_db": gain_error,
+        "least_depth_db": of(beam.least_depth_db),
         "random_mean_db": of(beam.random_mean_db),
         "zeros_db": of(beam.zeros_db),
         "predicted_db": of(beam.predicted_db),

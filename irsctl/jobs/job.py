@@ -79,6 +79,15 @@ def rig_of(devices: Devices, known: Calibration | None = None, *, coupled: bool 
     )
 
 
+def averaged_powers(loop: Loop) -> list[int]:
+    """Return how many powers each user's reading is the mean of. They steady its noise, but do not lower it.
+
+    A coherent receiver's reads are averaged as fields, and so make one power.
+    """
+    pairs = zip(loop.devices.receivers, loop.timing.averages, strict=True)
+    return [1 if getattr(each.driver, "coherent", False) else count for each, count in pairs]
+
+
 def answering(loop: Loop, replay: Sequence[Measured]) -> Callable[[Probe], Observation]:
     """Answer probes from `replay`, then by measuring."""
     layout, recorded = loop.layout, Replay(replay)

@@ -48,6 +48,13 @@ def pattern_captions(labels: Sequence[str]) -> list[str]:
     return [printable(re.sub(r"_deg=(-?\d+(?:\.\d*[1-9])?)[.0]*(?=,|$)", r" \1°", name)) for name in names]
 
 
+def unseen_error(user: dict[str, Any]) -> str:
+    """Return a calibration's error on unseen patterns, from one user's figures."""
+    interval = user.get("check_rms_interval_db")
+    within = f" (95%: {interval[0]:.1f} to {interval[1]:.1f})" if interval else ""
+    return f"{user['check_rms_db']:.1f} dB RMS{within}"
+
+
 def two_timescale_tables(measured: dict[str, Any]) -> list[tuple[list[str], list[list[str]]]]:
     """Return the headings and rows of two tables: each scheme's measured rate, and each stream's SINR."""
     rates = [

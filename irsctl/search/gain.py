@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import gammaincinv, stdtrit
 
+from irsctl.search.noise_floor import noise_bias_db
 from irsctl.search.protocol import Beam, Goal, Observation, Probe
 from irsctl_calibration.model.cascaded import CascadedModel
 from irsctl_calibration.model.link import LinkModel
@@ -189,11 +190,6 @@ def _noise_variance(noise: float, power: float) -> float:
     """Return the variance of one reading over its squared mean `power`, of which `noise` is a part."""
     share = min(noise / power, 1.0)
     return share * (2 - share)
-
-
-def noise_bias_db(noise: float, power: float) -> float:
-    """Return by how much a reading of `power` exceeds its signal, up to 20 dB."""
-    return -float(power_to_db(max(1 - noise / power, 0.01)))
 
 
 def _notes(beam: Beam, goal: Goal, seen: Sequence[Observation]) -> list[str]:

@@ -129,6 +129,7 @@ class Beam:
     # Predicted rates: at the start, after the named method, and after the polish.
     solver_rates: tuple[float, float, float] | None = None
     fallbacks: tuple[str, ...] = ()
+    least_depth_db: Reals | None = None  # of a null on the noise floor, under the random mean; else NaN
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,11 +15,12 @@ from irsctl.config.file import BenchFile
 from irsctl.jobs.beam import METHODS, BeamJob, _calibration_cost
 from irsctl.jobs.compare.own_method import OwnMethod
 from irsctl.jobs.compare.results import Baseline, Trial, method_rows
-from irsctl.jobs.job import Job, answering, rig_of
+from irsctl.jobs.job import Job, answering, averaged_powers, rig_of
 from irsctl.runs.calibrations import Calibration
 from irsctl.runs.entries import Measured
 from irsctl.search.baselines.methods import BASELINES
 from irsctl.search.protocol import Beam, Probe, Rig, Search, drive
+from irsctl.search.rates.noise import NOISE_READINGS, measure_noise
 from irsctl_calibration.io.settings import unknown
 from irsctl_units.arrays import Reals
 from irsctl_units.decibels import db_to_power, mean_db
@@ -28,7 +29,6 @@ from irsctl_units.wording import counted
 MAX_METHODS, MAX_REPEATS = 16, 1000
 _VERIFICATIONS = 4  # fresh readings of each result; more average out noise, and slow each repeat
 _RANDOM_PATTERNS = (64, 256)  # in all: they fix the baseline to 1.1 and 0.6 dB at worst
-_READ_TWICE = 16  # of those, to show the noise
 
 
 @dataclass(frozen=True)
@@ -63,14 +63,14 @@ class CompareJob(Job):
         return self.calibrated
 
     @property
-    def _random_counts(self) -> tuple[int, int]:
-        """How many random patterns a round reads, and how many of those it reads twice."""
-        in_all = np.clip(self.budget * self.repeats // 4, *_RANDOM_PATTERNS)
-        return math.ceil(in_all / self.repeats), math.ceil(_READ_TWICE / self.repeats)
+    def _random_count(self) -> int:
+        """How many random patterns a round reads. Each is read twice, to show the noise."""
+        return math.ceil(np.clip(self.budget * self.repeats // 4, *_RANDOM_PATTERNS) / self.repeats)
 
     @property
     def most_readings(self) -> int:
-        return self.repeats * (sum(self._random_counts) + len(self.methods) * (self.budget + _VERIFICATIONS))
+        trials = len(self.methods) * (self.budget + _VERIFICATIONS)
+        return self.repeats * (2 * self._random_count + trials) + NOISE_READINGS
 
     def users(self, bench: BenchFile) -> list[str]:
         if len(self.targets) != 1:
@@ -86,7 +86,7 @@ class CompareJob(Job):
             )
         for name in set(self.methods) - set(self._own):
             next(self._strategy(name, devices, known, self.seed))
-        return _random_patterns(rig_of(devices), np.random.default_rng(self.seed), 1, 0)
+        return _random_patterns(rig_of(devices), np.random.default_rng(self.seed), 1)
 
     def _strategy(self, name: str, devices: Devices, known: Calibration | None, seed: int) -> Search[Any]:
         """Return a built-in method. A baseline method searches with its whole budget."""
@@ -99,11 +99,13 @@ class CompareJob(Job):
         recording.learn_timing()
         rig, rng = rig_of(recording.loop.devices), np.random.default_rng(self.seed)
         rounds: list[tuple[Reals, Reals, dict[str, Trial]]] = []
+        observe, noise = answering(recording.loop, ()), None
         try:
             for repeat in range(self.repeats):
-                random_db = drive(
-                    _random_patterns(rig, rng, *self._random_counts), answering(recording.loop, ())
-                )
+                random_db = drive(_random_patterns(rig, rng, self._random_count), observe)
+                if rig.controls_carrier and noise is None:
+                    silence = drive(measure_noise(np.zeros(rig.size, np.uint8)), observe)
+                    noise = float(silence.power[0] * (1 + silence.error[0]))
                 seed, first = int(rng.integers(2**31)), repeat % len(self.methods)
                 names = [*self.methods[first:], *self.methods[:first]]
                 rounds.append(
@@ -111,10 +113,10 @@ class CompareJob(Job):
                 )
         except (Exception, KeyboardInterrupt) as error:
             if rounds:
-                self._conclude(recording, known, rounds)
+                self._conclude(recording, known, rounds, noise)
                 error.add_note(f"`irsctl report` shows the {counted(len(rounds), 'finished round')}.")
             raise
-        return self._conclude(recording, known, rounds, leave=True)
+        return self._conclude(recording, known, rounds, noise, leave=True)
 
     def _trial(self, recording: Recording, known: Calibration | None, name: str, seed: int) -> Trial:
         loop = recording.loop
@@ -141,20 +143,21 @@ class CompareJob(Job):
         recording: Recording,
         known: Calibration | None,
         rounds: Sequence[tuple[Reals, Reals, dict[str, Trial]]],
+        noise: float | None,
         leave: bool = False,
     ) -> Summary:
         firsts_db, seconds_db, by_round = zip(*rounds, strict=True)
-        twice = len(seconds_db[0])
-        ordered_db = [*(each[:twice] for each in firsts_db), *(each[twice:] for each in firsts_db)]
-        baseline = Baseline.of(np.concatenate(ordered_db), np.concatenate(seconds_db))
+        averages = averaged_powers(recording.loop)[0]
+        baseline = Baseline.of(np.concatenate(firsts_db), np.concatenate(seconds_db), averages, noise)
         trials = {name: [each[name] for each in by_round] for name in self.methods}
         rows = method_rows(trials, baseline)
         if len(rounds) == 1:
             recording.note("One repeat gives no interval, and so no gain. Give --repeats 3 or more.")
-        elif any(row["gain_db"] is None for row in rows.values()):
+        elif hidden := [name for name, row in rows.items() if row["gain_db"] is None]:
             recording.note(
-                "No gain is given, since random patterns read mostly noise; the powers still compare. "
-                "More transmit power or more averages would measure it."
+                f"No gain is given for {', '.join(hidden)}, or only a lower bound, since random patterns or "
+                "the results may read mostly noise. The powers, which include that noise, still compare. "
+                "More transmit power or a narrower bandwidth would measure it."
             )
         layout = recording.loop.layout
         best = max((trial for each in trials.values() for trial in each), key=lambda trial: trial.power_db)
@@ -174,14 +177,11 @@ class CompareJob(Job):
         return recording.conclude(summary)
 
 
-def _random_patterns(
-    rig: Rig, rng: np.random.Generator, count: int, twice: int
-) -> Search[tuple[Reals, Reals]]:
-    """Return the readings of `count` random patterns, and second readings of the first `twice`."""
+def _random_patterns(rig: Rig, rng: np.random.Generator, count: int) -> Search[tuple[Reals, Reals]]:
+    """Return the first and the second readings of `count` random patterns."""
     first_db, again_db = [], []
-    for index in range(count):
+    for _ in range(count):
         states = rig.random_states(rng)
         first_db.append((yield Probe(states, "random")).power_db[0])
-        if index < twice:
-            again_db.append((yield Probe(states, "check")).power_db[0])
+        again_db.append((yield Probe(states, "check")).power_db[0])
     return np.array(first_db), np.array(again_db)

@@ -6,7 +6,8 @@ from dataclasses import asdict, dataclass
 import numpy as np
 
 from irsctl.bench.recording import Summary
-from irsctl.search.gain import USELESS_ERROR_DB, noise_bias_db, sample_mean_db
+from irsctl.search.gain import USELESS_ERROR_DB, sample_mean_db
+from irsctl.search.noise_floor import clipped_share, noise_bias_db, noise_share
 from irsctl.solvers.statistics import mean_error
 from irsctl_units.arrays import Reals
 from irsctl_units.decibels import db_to_amplitude, db_to_power
@@ -30,16 +31,43 @@ class Baseline:
 
     mean_db: float
     error_db: float
-    noise_db: float  # by how much noise may have raised it
+    noise_share: float  # the most of that mean which may be the receiver's noise floor
 
     @classmethod
-    def of(cls, first_db: Reals, again_db: Reals) -> "Baseline":
-        """Estimate it from readings of random patterns, and from second readings of the first few."""
-        mean_db, error_db = sample_mean_db(db_to_power(first_db))
-        # Noise of power n scatters an amplitude with variance n / 2, or n / 4.7 where it is all there is.
-        differences = db_to_amplitude(first_db[: len(again_db)]) - db_to_amplitude(again_db)
-        share = np.mean(differences**2) / db_to_power(mean_db)
-        return cls(mean_db, error_db, noise_bias_db(float(share * (1 + 3.2 * share)), 1.0))
+    def of(
+        cls, first_db: Reals, again_db: Reals, averages: int = 1, noise: float | None = None
+    ) -> "Baseline":
+        """Estimate it from readings of random patterns, and from second readings of them.
+
+        Each reading is the mean of `averages` powers. `noise` bounds the noise power, if that was measured.
+        """
+        powers = db_to_power(first_db)
+        if noise is None:
+            differences = db_to_amplitude(first_db[: len(again_db)]) - db_to_amplitude(again_db)
+            share = noise_share(averages * np.mean(differences**2) / 2 / powers.mean(), len(again_db))
+        else:
+            share = noise / powers.mean()
+        return cls(*sample_mean_db(powers), min(share + clipped_share(powers), 1.0))
+
+    def gain(self, power_db: Reals) -> tuple[float, float] | tuple[None, None]:
+        """Return the mean gain of a method's signal over that of random patterns, and its error.
+
+        Noise raises both readings, and the weaker by more. The error includes the most that this may hide.
+        """
+        noise = self.noise_share * db_to_power(self.mean_db)
+        own_db = np.mean([noise_bias_db(noise, each) for each in db_to_power(power_db)])
+        shared_db = noise_bias_db(self.noise_share, 1.0)
+        if len(power_db) < 2 or self.error_db + max(own_db, shared_db) > USELESS_ERROR_DB:
+            return None, None
+        return power_db.mean() - self.mean_db, self._scatter_db(power_db) + abs(shared_db - own_db)
+
+    def least_gain_db(self, power_db: Reals) -> float | None:
+        """Return a lower bound that holds whatever the noise, for a method that beat random patterns."""
+        bound_db = power_db.mean() - self.mean_db - self._scatter_db(power_db)
+        return bound_db if bound_db > 0 and power_db.min() > self.mean_db else None
+
+    def _scatter_db(self, power_db: Reals) -> float:
+        return float(np.hypot(mean_error(power_db), self.error_db))
 
 
 def method_rows(trials: Mapping[str, Sequence[Trial]], baseline: Baseline) -> dict[str, Summary]:
@@ -51,18 +79,18 @@ def method_rows(trials: Mapping[str, Sequence[Trial]], baseline: Baseline) -> di
     best_db = max(powers_db.values(), key=np.mean)
     rows = {}
     for name, power_db in powers_db.items():
-        error_db = mean_error(power_db)
-        usable = baseline.error_db + baseline.noise_db <= USELESS_ERROR_DB and len(power_db) > 1
+        gain_db, gain_error_db = baseline.gain(power_db)
         rows[name] = {
             "power_db": power_db.mean(),
-            "power_error_db": error_db,
-            "gain_db": power_db.mean() - baseline.mean_db if usable else None,
-            "gain_error_db": np.hypot(error_db, baseline.error_db) + baseline.noise_db if usable else None,
+            "power_error_db": mean_error(power_db),
+            "gain_db": gain_db,
+            "gain_error_db": gain_error_db,
             "behind_best_db": np.mean(best_db - power_db),
             "behind_best_error_db": None if power_db is best_db else mean_error(best_db - power_db),
             "worst_power_db": power_db.min(),
             "readings": np.mean([trial.readings for trial in trials[name]]),
             "time_s": np.mean([trial.time_s for trial in trials[name]]),
+            "least_gain_db": baseline.least_gain_db(power_db) if gain_db is None else None,
             "reused": any(trial.reused for trial in trials[name]),
             "trials": [asdict(trial) for trial in trials[name]],
         }

@@ -5,7 +5,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from irsctl.plots.captions import printable, user_caption
+from irsctl.plots.captions import printable, unseen_error, user_caption
 from irsctl.plots.colours import BEST, GREY, READING
 from irsctl.plots.live.series import evenly
 from irsctl.plots.report import facts
@@ -113,8 +113,6 @@ def _draw_prediction(
     limits_db = (low_db, max(predicted_db.max(), measured_db.max()) + 1)
     (drawn["equal"],) = axes.plot(limits_db, limits_db, color=GREY, linewidth=0.8, zorder=1)
     axes.set(xlim=limits_db, ylim=limits_db, box_aspect=1)
-    rms_db = np.sqrt(np.mean((predicted_db - measured_db) ** 2))
-    axes.text(0.05, 0.95, f"{rms_db:.2f} dB RMS", transform=axes.transAxes, va="top", fontsize=9)
     return drawn
 
 
@@ -137,6 +135,10 @@ def prediction(run: Run) -> Chart | None:
     for panel, (user, model) in zip(axes.flat, models.items(), strict=False):
         predicted_db = np.array([_predicted_db(model, *pair) for pair in zip(states, readings, strict=True)])
         drawn |= _draw_prediction(panel, predicted_db, facts.power_db(run, user)[numbers], proof)
+        figures = facts.summary(run).get("users", {}).get(user, {})
+        if figures.get("check_rms_db") is not None:
+            error = "unseen patterns:\n" + unseen_error(figures).replace(" (", "\n(")
+            panel.text(0.05, 0.95, error, transform=panel.transAxes, va="top", fontsize=8)
         unit = facts.unit(run.start, user)
         panel.set(xlabel=f"Predicted ({unit})", ylabel=f"Measured ({unit})")
         panel.set_title(short(user_caption(run.start, user), 22), **TITLE)
@@ -145,6 +147,7 @@ def prediction(run: Run) -> Chart | None:
     )
     caption = (
         f"The model against {len(numbers):,} of the run's {counted(len(run.readings), 'reading')}. "
-        "The error counts readings that the fit may have used, so expect more on new patterns."
+        "The fit may have used them, so they do not measure its error. `calibrate` does, on random patterns "
+        "that the fit never sees."
     )
     return Chart("prediction", "Predicted against measured power", caption, figure)

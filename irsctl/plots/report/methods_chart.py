@@ -17,14 +17,29 @@ from irsctl.runs.reader import Run
 from irsctl.solvers.statistics import mean_error
 from irsctl_calibration.io.csv_writer import write_csv
 from irsctl_units.arrays import Reals
-from irsctl_units.wording import counted, duration, with_error
+from irsctl_units.wording import at_least, counted, duration, with_error
 
 _POINTS = 500  # on a curve
+_LETTERS = 24  # of a name in the legend
 
 
 def _earlier_readings(summary: dict[str, Any], row: dict[str, Any]) -> int:
     """Return the readings of the calibration that a method relied on."""
     return (summary["calibration_readings"] or 0) * row["reused"]
+
+
+def _gain(row: dict[str, Any]) -> str:
+    if row.get("least_gain_db") is not None:
+        return at_least(row["least_gain_db"], "")
+    return with_error(row["gain_db"], row["gain_error_db"], "")
+
+
+def _legend_names(names: Sequence[str]) -> list[str]:
+    """Return short names that differ: their beginnings, else their ends, else numbered as in the table."""
+    beginnings = [short(name, _LETTERS) for name in names]
+    ends = [short(name[::-1], _LETTERS)[::-1] for name in names]
+    numbered = [f"{name} ({place})" for place, name in enumerate(beginnings, 1)]
+    return next(each for each in (beginnings, ends, numbered) if len(set(each)) == len(names))
 
 
 def rows(summary: dict[str, Any]) -> Table:
@@ -36,7 +51,7 @@ def rows(summary: dict[str, Any]) -> Table:
             [
                 printable(name),
                 with_error(row["power_db"], row["power_error_db"], ""),
-                with_error(row["gain_db"], row["gain_error_db"], ""),
+                _gain(row),
                 with_error(behind_db, row["behind_best_error_db"], "") if behind_db else "best",
                 f"{row['readings']:,.0f}" + f" + {earlier:,} to calibrate" * bool(earlier),
                 duration(row["time_s"]),
@@ -110,7 +125,7 @@ def convergence(run: Run) -> Chart:
         xlabel="Readings",
         ylabel=f"Best so far {quantity}",
     )
-    names = [short(printable(name), 24) for name in methods]
+    names = _legend_names([printable(name) for name in methods])
     add_legend(figure, handles, names, loc="outside upper center", ncols=min(len(names), 5))
     caption = (
         "Lines are the best single reading so far, which noise flatters; a method that samples before it "

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
-from irsctl.plots.captions import printable, role, two_timescale_tables, user_caption
+from irsctl.plots.captions import printable, role, two_timescale_tables, unseen_error, user_caption
 from irsctl.plots.report import facts
 from irsctl.plots.report.templates import definitions, each, table
 from irsctl.runs.reader import Run
 from irsctl_units.frequency import format_frequency
-from irsctl_units.wording import counted, duration, level, with_error
+from irsctl_units.wording import at_least, counted, duration, level, with_error
 
 _MAX_EVENTS, _MAX_LISTED = 200, 16
 # In the receiver's own unit; any other key that ends in _db is a ratio.
@@ -26,6 +26,7 @@ _LEVELS = {
 }
 _NAMES = _LEVELS | {
     "gain_db": "Gain",
+    "least_depth_db": "Depth of the null",
     "sinr_db": "SINR",
     "predicted_sinr_db": "Predicted SINR",
     "check_rms_db": "Error on unseen patterns",
@@ -43,7 +44,8 @@ _NAMES = _LEVELS | {
     "lag": "Stale reads",
     "reused": "Saved model reused",
 }
-_SMALL = ("check_rms_db", "repeat_db", "drift_db")
+_SMALL = ("repeat_db", "drift_db")
+_INTERVAL = "check_rms_interval_db"  # shown with its figure, as an error is
 _SHOWN_ELSEWHERE = {
     "run",
     "readings",
@@ -81,6 +83,10 @@ def _value(key: str, value: Any, unit: str = "dB") -> str:
 def _shown(key: str, figures: dict[str, Any], unit: str = "dB") -> str:
     """Return one of a result's figures, with its error if the result has one."""
     value, error = figures.get(key), figures.get(_error_key(key))
+    if (bound_db := figures.get("least_depth_db")) is not None and key in ("gain_db", "least_depth_db"):
+        return at_least(bound_db, "dB under" if key == "gain_db" else "dB")
+    if key == "check_rms_db" and value is not None and error is None:
+        return unseen_error(figures)
     if value is None or error is None:
         return _value(key, value, unit)
     if key.endswith("_db"):
@@ -103,7 +109,7 @@ def _figures(run: Run, user: str) -> dict[str, Any]:
         return {
             key: value
             for key, value in stated.items()
-            if _is_scalar(value) and key not in ("unit", "problem")
+            if (_is_scalar(value) or key == _INTERVAL) and key not in ("unit", "problem")
         }
     valid_db = facts.power_db(run, user)[run.first_valid :]
     valid_db = valid_db[np.isfinite(valid_db)]
@@ -115,7 +121,7 @@ def _figures(run: Run, user: str) -> dict[str, Any]:
 
 def _columns(rows: Sequence[dict[str, Any]]) -> list[str]:
     keys = dict.fromkeys(key for row in rows for key, value in row.items() if value is not None)
-    return [key for key in keys if key not in map(_error_key, keys)]
+    return [key for key in keys if key not in (_INTERVAL, *map(_error_key, keys))]
 
 
 def _fault_count(run: Run) -> int:

@@ -18,7 +18,7 @@ from irsctl.search.adaptive.finish import (
     verify,
     verify_best,
 )
-from irsctl.search.adaptive.nulls import trim_nulls
+from irsctl.search.adaptive.nulls import depth_readings, measuring_depth, trim_nulls
 from irsctl.search.baselines.methods import BASELINES, Baseline
 from irsctl.search.budget import ReadingLog, powers
 from irsctl.search.bursts.learn import burst_beam, bursts_by_default, check_bursts
@@ -59,12 +59,21 @@ def find_beam(
     if method not in METHODS:
         raise ValueError(f"There is no method {method!r}; choose from {', '.join(METHODS)}.")
     check_goal(rig, goal)
-    log = ReadingLog(rig, budget)
+    if method == "burst":
+        check_bursts(rig, budget)
+    kept = depth_readings(budget) if goal.nulls else 0
+    log = ReadingLog(rig, budget and budget - kept)
+    search = _by_method(log, goal, rng, method, known)
+    return measuring_depth(log, search, kept) if goal.nulls else search
+
+
+def _by_method(
+    log: ReadingLog, goal: Goal, rng: np.random.Generator, method: str, known: Sequence[LinkModel]
+) -> Search[Beam]:
     if method in BASELINES:
         return _by_baseline(log, goal, BASELINES[method], rng)
     explorer = Explorer(log, goal.targets + goal.nulls, rng)
     if method == "burst":
-        check_bursts(rig, budget)
         return _from_bursts(explorer, goal, insist=True)
     return _from_saved(explorer, goal, known) if known else _unaided(explorer, goal)
 
@@ -148,8 +157,7 @@ def _from_bursts(explorer: Explorer, goal: Goal, insist: bool = False) -> Search
         beam = yield from _afresh(explorer, goal)
         return replace(beam, notes=(*found.notes, *beam.notes))
     beam = _outcome(explorer.log, found.states, found.power, "the channel was read from a burst", found.links)
-    notes = (*found.notes, *_null_notes(goal, found.power, found.links))
-    return replace(beam, left_db=loss_bound_db(found.left_db, beam, goal), notes=notes)
+    return replace(beam, left_db=loss_bound_db(found.left_db, beam, goal), notes=found.notes)
 
 
 def _afresh(explorer: Explorer, goal: Goal) -> Search[Beam]:
@@ -176,14 +184,14 @@ def _afresh(explorer: Explorer, goal: Goal) -> Search[Beam]:
     states, power = yield from verify_best(log, objective, favourites, times, uncertainty)
     beam = _outcome(log, states, power, reason, links)
     if repeats:
-        return replace(beam, notes=(_MISFIT_NOTE, *_null_notes(goal, power, links)))
+        return replace(beam, notes=(_MISFIT_NOTE,))
     beam = replace(beam, left_db=loss_bound_db(_left_db(explorer, goal), beam, goal))
     notes = [
         f"Target {place}: {note}" if len(goal.targets) > 1 else note
         for place, user in enumerate(goal.targets, 1)
         if (note := search_note(log, explorer.learners[user], beam))
     ]
-    return replace(beam, notes=(*notes, *_null_notes(goal, power, links)))
+    return replace(beam, notes=tuple(notes))
 
 
 def _verifications(log: ReadingLog) -> int:
@@ -267,17 +275,3 @@ def _score_uncertainty(objective: Objective, links: Sequence[LinkModel], states:
     noise = np.sqrt([link.noise_power / 2 for link in links])
     clean, noisy = objective.score(np.array([fields, fields + noise]) ** 2)
     return float(abs(np.log((noisy + 1e-300) / (clean + 1e-300))))
-
-
-def _null_notes(goal: Goal, power: Reals, links: Sequence[LinkModel]) -> list[str]:
-    depths = [
-        links[user].random_mean_power / power[user]
-        for user in goal.nulls
-        if power[user] > DEEP_NULL * links[user].random_mean_power + 3 * links[user].noise_power
-    ]
-    if not depths:
-        return []
-    return [
-        f"A null is only {power_to_db(min(depths)):.0f} dB deep and above the noise. A larger budget may "
-        "help, unless the surface is too weak to cancel the direct path."
-    ]

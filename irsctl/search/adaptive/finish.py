@@ -88,11 +88,11 @@ def verify(log: ReadingLog, states: States, times: int) -> Search[tuple[States, 
     """Read a pattern afresh; return it and its (users,) mean power, from earlier readings if these fail."""
     seen = yield from log.measure(states, "verify", times)
     if seen:
-        return seen[-1].probe.states, _mean_without_outlier(powers(seen))
+        return seen[-1].probe.states, mean_without_outlier(powers(seen))
     return states, log.mean_power([one for one in log.seen if np.array_equal(one.probe.states, states)])
 
 
-def _mean_without_outlier(power: Reals) -> Reals:
+def mean_without_outlier(power: Reals) -> Reals:
     """Return the (users,) mean of (M, users) repeats, without one that lies far from the others."""
     if len(power) < 3:
         return power.mean(axis=0)

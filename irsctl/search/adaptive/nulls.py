@@ -1,21 +1,50 @@
-"""Deepen a null by measurement.
+"""Deepen a null by measurement, and read it often enough to know its depth.
 
 A model's error at one pattern is a single complex number for each user. It is found by trilateration,
 from the amplitudes of patterns that differ in a few elements and whose fields lie on a ring around the null.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from irsctl.search.adaptive.finish import mean_without_outlier
 from irsctl.search.budget import ReadingLog, powers
 from irsctl.search.objective import Objective, Solver
-from irsctl.search.protocol import Search
+from irsctl.search.protocol import Beam, Observation, Probe, Search
 from irsctl_calibration.model.link import LinkModel
 from irsctl_units.arrays import Reals, States
+from irsctl_units.decibels import power_to_db
 
 _GRID = np.linspace(-3, 3, 61)[:, None] + 1j * np.linspace(-3, 3, 61)  # in prior standard deviations
 _RING_READINGS = 12  # more locate the error better, but leave fewer rings to close in on it
+_DEPTH_READINGS = 16  # one reading of noise scatters by 100%, and so many fix its mean to 2.4 dB
+_DEPTH_SHARE = 1 / 8  # of a budget at most; more would measure a shallower null more closely
+
+
+def depth_readings(budget: int | None) -> int:
+    """Return how many readings of a budget to keep from the search, for `measuring_depth`."""
+    return 0 if budget is None else min(_DEPTH_READINGS, int(_DEPTH_SHARE * budget))
+
+
+def measuring_depth(log: ReadingLog, search: Search[Beam], kept: int) -> Search[Beam]:
+    """Run a search for nulls, and verify its result further, with `kept` readings and any that it leaves.
+
+    Where the bench can switch the carrier off, one of them reads the noise floor.
+    """
+    beam = yield from search
+    log.budget += kept
+
+    def verifications() -> list[Observation]:
+        return [seen for seen in log.taken_for("verify") if np.array_equal(seen.probe.states, beam.states)]
+
+    if log.rig.controls_carrier and log.left > 1:
+        yield Probe(beam.states, "noise")
+        log.spent += 1
+    yield from log.measure(beam.states, "verify", _DEPTH_READINGS - len(verifications()))
+    seen = verifications()
+    return replace(beam, power_db=power_to_db(mean_without_outlier(powers(seen)))) if seen else beam
 
 
 def trim_nulls(
