@@ -79,7 +79,7 @@ class Drift:
 
     time_s: Reals  # (visits,)
     change_db: Reals  # (visits, users); the first row is 0
-    error_db: Reals  # (users,) half-width of the 95% interval of one change
+    error_db: Reals  # (users,) half-width of intervals that, in 95% of scans, hold every change at once
 
 
 def drift_of(references: list[Measured]) -> Drift | None:
@@ -96,7 +96,8 @@ def drift_of(references: list[Measured]) -> Drift | None:
     means_db = np.array([mean_db(levels, axis=0) for levels in levels_db])
     freedom = sum(len(visit) - 1 for visit in visits)
     variance = sum(len(levels) * levels.var(axis=0) for levels in levels_db) / freedom
-    error_db = stdtrit(freedom, 0.975) * np.sqrt(2 * variance / min(map(len, visits)))
+    # The largest change is the one reported, so each is given its share of the 5% (Bonferroni's bound).
+    error_db = stdtrit(freedom, 1 - 0.025 / means_db[1:].size) * np.sqrt(2 * variance / min(map(len, visits)))
     return Drift(np.array([visit[0].time_s for visit in visits]), means_db - means_db[0], error_db)
 
 

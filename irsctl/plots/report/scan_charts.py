@@ -247,7 +247,8 @@ def _drift(run: Run, drift: Drift) -> Chart:
     names = [short(printable(user), 20) for user in run.start.users]
     add_legend(figure, handles, names, loc="outside upper right", ncols=min(len(names), 5))
     caption = (
-        "The scan's first point, read again now and then, with 95% intervals. "
+        "One strong pattern, read again now and then. The bars are simultaneous 95% intervals: they allow "
+        "for the number of visits and users. "
         "The other figures are not corrected for this change."
     )
     return Chart("drift", "Drift of the reference", caption, figure)
