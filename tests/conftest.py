@@ -1,6 +1,8 @@
+import itertools
 import json
 import os
 import signal
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -21,6 +23,7 @@ settings.load_profile("seeded")
 
 ROOT = Path(__file__).parent.parent
 SAMPLES = ROOT / "tests" / "samples"
+_TEST_NUMBERS = itertools.count()
 
 
 class _ShiftedSeeds:
@@ -56,8 +59,13 @@ def _fixed_seed(request, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
-def _own_folder(tmp_path, monkeypatch):
+def _own_folder(tmp_path, tmp_path_factory, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    # Locks are kept in the temporary folder, where `irsctl safe` would find the benches of other tests.
+    temporary = tmp_path_factory.getbasetemp() / f"t{next(_TEST_NUMBERS)}"
+    temporary.mkdir()
+    monkeypatch.setenv("TMPDIR", str(temporary))
+    monkeypatch.setattr(tempfile, "tempdir", str(temporary))
     monkeypatch.delenv("IRSCTL_RUNS", raising=False)
 
 

@@ -3,13 +3,13 @@
 import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
 from irsctl.bench.controls import Controls
-from irsctl.bench.locks import heeding, holding
+from irsctl.bench.locks import heeding, holding, safe_command
 from irsctl.bench.signals import (
     before_console_closes,
     in_main_thread,
@@ -18,6 +18,7 @@ from irsctl.bench.signals import (
     uninterrupted,
 )
 from irsctl.config.file import BenchFile
+from irsctl.config.schema import SurfaceTable
 from irsctl.config.validation import DeviceSpec
 from irsctl_drivers.interfaces import (
     Device,
@@ -36,13 +37,26 @@ from irsctl_units.frequency import format_frequency
 BENCH_FILE = "bench file"  # the key in `shared` under which the sim drivers find their room's description
 ON_TURNED = "on turned"  # in `shared`: a function that is told each angle at which the table has arrived
 STOPPED_BY_SAFE = "`irsctl safe` stopped this run."
+MAY_BE_ON = "THE CARRIER MAY STILL BE ON."
 
 _STOP_PATIENCE_S = 3.0  # for reaching a lost transmitter or table at the end; longer delays Ctrl-C
 _TUNING_TOLERANCE = 1e-6  # relative; synthesisers round to a few hertz
 # How long a run has to end by itself once it is told to. Twice this fits in the 5 s that Windows allows.
 _GRACE_S = 1.5
 
+# Whatever a plug-in may raise. Where the bench is being made safe, none of it may cut that short.
+ANY_FAULT = (Exception, SystemExit)
+
 Driver = TypeVar("Driver", bound=Device, covariant=True)
+
+
+def as_device_error(error: BaseException) -> Exception:
+    """Return what a driver raised as an error that can be shown, though it may not have been meant as one."""
+    if isinstance(error, DeviceError | ImportError | ValueError):
+        return error
+    fault = DeviceError(f"its driver raised {type(error).__name__}: {error}")
+    fault.__cause__ = error
+    return fault
 
 
 @dataclass(eq=False)
@@ -56,8 +70,13 @@ class Connection(Generic[Driver]):
     fault: Exception | None = None  # why it could not be opened
     retuned_hz: float | None = None  # what `retune` last gave the driver
 
+    def close(self) -> None:
+        """Let go of the device, even if its driver breaks the rule that closing never raises."""
+        with suppress(*ANY_FAULT):
+            self.driver.close()
+
     def reopen(self) -> None:
-        self.driver.close()
+        self.close()
         self.identity = self.driver.open()
         if self.retuned_hz is not None:  # a plug-in may have gone back to the frequency that it was built for
             self.tune(self.retuned_hz)
@@ -75,7 +94,7 @@ class Connection(Generic[Driver]):
         elif self.spec.takes("frequency_hz") and frequency_hz != self.context["frequency_hz"]:
             context = self.context | {"frequency_hz": frequency_hz}
             driver = self.spec.build(**context)
-            self.driver.close()
+            self.close()
             self.driver, self.context = driver, context
             self.identity = driver.open()
 
@@ -122,12 +141,12 @@ class Devices:
     def silence(self) -> None:
         """Switch the carrier off, reconnecting if need be; a DeviceError if it may still be on."""
         if self.transmitter:
-            self._stop(self.transmitter, "THE CARRIER MAY STILL BE ON. Run `irsctl safe`, or unplug it.")
+            self._stop(self.transmitter, MAY_BE_ON)
 
     def halt(self) -> None:
         """Stop the table, reconnecting if need be; a DeviceError if it may still be turning."""
         if self.positioner:
-            self._stop(self.positioner, "THE TABLE MAY STILL BE TURNING. Run `irsctl safe`, or unplug it.")
+            self._stop(self.positioner, "THE TABLE MAY STILL BE TURNING.")
 
     def _stop(self, device: Connection[Transmitter] | Connection[Positioner], warning: str) -> None:
         deadline, lost = time.perf_counter() + min(self.bench.patience_s, _STOP_PATIENCE_S), False
@@ -137,9 +156,10 @@ class Devices:
                     if lost:
                         device.reopen()
                     return device.driver.stop()
-                except DeviceError as error:
+                except ANY_FAULT as error:
                     if lost and time.perf_counter() >= deadline:
-                        raise DeviceError(f"{warning} {error}") from error
+                        cure = f"Run {safe_command(self.bench.path)}, or unplug it."
+                        raise DeviceError(f"{warning} {cure} {as_device_error(error)}") from error
                     time.sleep(0.1 * lost)
                     lost = True
 
@@ -153,26 +173,28 @@ class Devices:
             raise kind(message) from failed[0].fault
 
 
+def build_connection(bench: BenchFile, spec: DeviceSpec[Any], shared: Shared) -> Connection[Any]:
+    """Return one device's driver, not yet opened. `shared` is the same for the drivers of one command."""
+    shared.setdefault(BENCH_FILE, bench)
+    context: dict[str, Any] = {"frequency_hz": bench.frequency_hz, "shared": shared}
+    if spec.simulated:
+        context["name"] = spec.name
+    if isinstance(spec.table, SurfaceTable):
+        context |= {"rows": spec.table.rows, "columns": spec.table.columns, "bits": spec.table.bits}
+    return Connection(spec, spec.build(**context), context)
+
+
 def build_devices(
     bench: BenchFile, users: Sequence[str] = (), transmit: bool = True, turn: bool = False
 ) -> Devices:
     """Return unopened drivers for the surfaces, `users` and, as asked, the transmitter and the positioner."""
-    shared: Shared = {BENCH_FILE: bench}
-
-    def connection(spec: DeviceSpec[Any], **shape: int) -> Connection[Any]:
-        named = {"name": spec.name} if spec.simulated else {}
-        context: dict[str, Any] = {"frequency_hz": bench.frequency_hz, "shared": shared, **named, **shape}
-        return Connection(spec, spec.build(**context), context)
-
+    shared: Shared = {}
     return Devices(
         bench,
-        [
-            connection(each, rows=each.table.rows, columns=each.table.columns, bits=each.table.bits)
-            for each in bench.surfaces
-        ],
-        [connection(each) for each in bench.named_users(users)],
-        connection(bench.transmitter) if bench.transmitter and transmit else None,
-        connection(bench.positioner) if bench.positioner and turn else None,
+        [build_connection(bench, each, shared) for each in bench.surfaces],
+        [build_connection(bench, each, shared) for each in bench.named_users(users)],
+        build_connection(bench, bench.transmitter, shared) if bench.transmitter and transmit else None,
+        build_connection(bench, bench.positioner, shared) if bench.positioner and turn else None,
         shared,
     )
 
@@ -180,7 +202,7 @@ def build_devices(
 def _close(connections: list[Connection[Device]]) -> None:
     with uninterrupted():
         for each in reversed(connections):  # the transmitter first
-            each.driver.close()
+            each.close()
 
 
 @contextmanager
@@ -203,17 +225,19 @@ def opened(
     def console_closes() -> None:
         threading.Thread(target=stop, args=["The console was closed."], daemon=True).start()
         if not ended.wait(2 * _GRACE_S) and devices.transmitter:
-            with suppress(DeviceError):  # the run hangs in another device, and the program is about to die
+            with suppress(*ANY_FAULT):  # the run hangs in another device, and the program is about to die
                 devices.transmitter.driver.stop()
 
     with ExitStack() as stack:
         stack.callback(ended.set)
         stack.enter_context(before_console_closes(console_closes))
         held = {""}
-        for each in devices.all:
+        for each in reversed(devices.all):  # a transmitter before the receivers that share its address
             try:
                 if each.driver.address not in held:
-                    devices.stop_requests.append(stack.enter_context(holding(each.driver.address, command)))
+                    switched = not (each.spec.simulated or each in devices.receivers)
+                    lock = holding(each.driver.address, command, devices.bench.path, switched)
+                    devices.stop_requests.append(stack.enter_context(lock))
                     held.add(each.driver.address)
             except DeviceError as error:
                 each.fault = error
@@ -223,17 +247,21 @@ def opened(
         for each in ours:
             try:
                 each.identity = each.driver.open()
-            except (DeviceError, ImportError) as error:
-                each.fault = error
+            except ANY_FAULT as error:
+                each.fault = as_device_error(error)
         yield
 
 
 @contextmanager
-def connected(
-    bench: BenchFile, command: str, users: Sequence[str] = (), transmit: bool = True, turn: bool = False
-) -> Iterator[Devices]:
-    """Build and open a command's devices, and end it with KeyboardInterrupt on any ending signal."""
-    devices = build_devices(bench, users, transmit, turn)
+def in_use(devices: Devices, command: str) -> Iterator[Devices]:
+    """Open a command's devices, and end it with KeyboardInterrupt on any ending signal."""
     force_stop = interrupt_main_thread if in_main_thread() else lambda: None
     with interruptible(), opened(devices, command, force_stop):
         yield devices
+
+
+def connected(
+    bench: BenchFile, command: str, users: Sequence[str] = (), transmit: bool = True, turn: bool = False
+) -> AbstractContextManager[Devices]:
+    """Build the devices that a command needs, and have them `in_use`."""
+    return in_use(build_devices(bench, users, transmit, turn), command)

@@ -1,11 +1,15 @@
 """One irsctl per device, and asking the one that has a device to let go of it.
 
 The operating system frees a lock when its holder dies. A request to stop is a file beside the lock, which
-the holder looks for: that works on every system, and no process is ever signalled by its number.
+the holder looks for: that works on every system, and no process is ever signalled by its number. Another
+file there names the holder's bench file, and stays behind if the holder is killed.
 """
 
 import hashlib
 import os
+import shlex
+import subprocess
+import sys
 import tempfile
 import threading
 import time
@@ -21,17 +25,27 @@ from irsctl_drivers.interfaces import DeviceError
 _LOOK_EVERY_S = 0.1
 
 
-def lock_path(address: str) -> Path:
-    """Return the lock file of a device's address or of a run's folder."""
+def safe_command(bench: Path | None) -> str:
+    """Return the command that makes a bench safe from any folder, as a message quotes it."""
+    join = subprocess.list2cmdline if sys.platform == "win32" else shlex.join
+    return f"`{join(['irsctl', 'safe', *(['--bench', str(bench)] if bench else [])])}`"
+
+
+def _folder() -> Path:
     folder = Path(tempfile.gettempdir()) / "irsctl-locks"
     with suppress(FileExistsError):
         folder.mkdir()
         folder.chmod(0o777)  # the people in a lab share its devices
+    return folder
+
+
+def lock_path(address: str) -> Path:
+    """Return the lock file of a device's address or of a run's folder."""
     # A port may go by several names, such as /dev/ttyUSB0 and a link in /dev/serial/by-id.
     device = os.path.realpath(address) if address.startswith("/") else address.lower()
     if device.startswith("/dev/pts/"):  # such a number is given out again at once, to something else
         device = address
-    return folder / f"{hashlib.sha256(device.encode()).hexdigest()[:16]}.lock"
+    return _folder() / f"{hashlib.sha256(device.encode()).hexdigest()[:16]}.lock"
 
 
 def _acquire(path: Path) -> BaseFileLock | None:
@@ -49,29 +63,46 @@ def _holder(path: Path) -> str:
     return "another irsctl"
 
 
+def _bench_of(path: Path) -> Path | None:
+    with suppress(OSError, ValueError):
+        bench = Path(path.with_suffix(".bench").read_text(encoding="utf-8"))
+        return bench if bench.is_file() else None
+    return None
+
+
+def unreleased_benches() -> set[Path]:
+    """Return the bench files whose real devices are held now, or were held by a run that was killed."""
+    return {bench for bench in map(_bench_of, _folder().glob("*.bench")) if bench}
+
+
 @contextmanager
-def holding(address: str, command: str) -> Iterator[Path]:
+def holding(address: str, command: str, bench: Path | None = None, switched: bool = False) -> Iterator[Path]:
     """Hold `address` for `command`, or raise a DeviceError that names whoever has it.
 
-    Yields the file whose appearance asks the holder to stop.
+    Yields the file whose appearance asks the holder to stop. `switched` says that this is a real device
+    that `irsctl safe` acts on, so that `bench` is among the `unreleased_benches` until the block ends.
     """
     path = lock_path(address)
     lock = _acquire(path)
     if lock is None:
         holder = _holder(path)
-        cure = "Wait for it to end, or stop it with `irsctl safe`."
+        cure = f"Wait for it to end, or stop it with {safe_command(_bench_of(path) or bench)}."
         if command == "safe":
-            cure = "It did not stop when asked. End that process, and run `irsctl safe` again."
+            cure = f"It did not stop when asked. End that process, and run {safe_command(bench)} again."
         elif holder == _name("connect"):
             cure = "That is this program: call close() on its Bench first."
         raise DeviceError(f"{address} is in use by {holder}. {cure}")
     try:
         with suppress(OSError):  # the name is a courtesy, and must not stop `safe` on a full disk
-            path.with_suffix(".stop").unlink(missing_ok=True)
-            path.with_suffix(".owner").unlink(missing_ok=True)
+            for suffix in (".stop", ".owner", ".bench"):
+                path.with_suffix(suffix).unlink(missing_ok=True)
             path.with_suffix(".owner").write_text(_name(command), encoding="utf-8")
+            if switched and bench:
+                path.with_suffix(".bench").write_text(str(bench), encoding="utf-8", errors="replace")
         yield path.with_suffix(".stop")
     finally:
+        with suppress(OSError):
+            path.with_suffix(".bench").unlink()
         lock.release()
 
 

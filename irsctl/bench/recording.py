@@ -159,7 +159,8 @@ def _recording(
 ) -> Iterator[Recording]:
     known = Calibration.from_json(start.known) if start.known else None
     with ExitStack() as stack:
-        devices.stop_requests.append(stack.enter_context(holding(str(folder), start.command)))
+        lock = holding(str(folder), start.command, devices.bench.path)
+        devices.stop_requests.append(stack.enter_context(lock))
         recorder = stack.enter_context(closing(Recorder(folder, earlier.time_s if earlier else 0.0)))
         if earlier is None:
             recorder.append(start)

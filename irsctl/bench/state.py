@@ -6,8 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from irsctl.bench.devices import Devices
+from irsctl.bench.devices import ANY_FAULT, Devices
 from irsctl.bench.recovery import Recovery, blaming
+from irsctl.bench.signals import uninterrupted
 from irsctl.bench.turning import Turntable, check_azimuth
 from irsctl.runs.entries import Event, EventKind
 from irsctl.runs.writer import Recorder
@@ -43,12 +44,13 @@ class BenchState:
         If that fails, it is noted on `error`, the exception under way; without one it is raised.
         """
         failures = []
-        for step in (self.table and self.table.halt, self._transmitted and self.silence):
-            try:
-                if step:
-                    step()
-            except DeviceError as failure:
-                failures.append(str(failure))
+        with uninterrupted():
+            for step in (self.table and self.table.halt, self._transmitted and self.silence):
+                try:
+                    if step:
+                        step()
+                except ANY_FAULT as failure:
+                    failures.append(str(failure))
         if failures and error is None:
             raise DeviceError("\n".join(failures))
         if failures and error is not None:
@@ -86,7 +88,7 @@ class BenchState:
         table.aim(azimuth_deg)
         try:
             self.recovery.persist(lambda _again: table.arrive(), refusals_last=True)
-        except DeviceError:
+        except Exception:
             with suppress(DeviceError):  # the end of the run tries again, and tells
                 table.halt()
             raise
@@ -143,7 +145,7 @@ class BenchState:
         """Close and open every device. After an interrupt, one may still owe the reply to an old request."""
         self._held, self._carrier = [None] * len(self._held), None
         for device in reversed(self.devices.all):  # all first, since some share a connection
-            device.driver.close()
+            device.close()
         for device in self.devices.all:
             self.recovery.reconnect(device)
 

@@ -14,6 +14,7 @@ from irsctl.config.room import RoomTable
 from irsctl.config.schema import MAX_ELEMENTS, DeviceTable, PositionerTable, SurfaceTable, TopTable, UserTable
 from irsctl.config.validation import DeviceSpec, device_spec, validated
 from irsctl.config.wiring import Wiring
+from irsctl.runs.entries import Start
 from irsctl_calibration.cells.source import cell_table
 from irsctl_calibration.io.settings import unknown
 from irsctl_calibration.io.text import read_text
@@ -44,10 +45,14 @@ class BenchFile:
         return self.path.parent if self.path else Path.cwd()
 
     @property
+    def devices(self) -> list[DeviceSpec[Any]]:
+        specs: list[DeviceSpec[Any] | None] = [*self.surfaces, *self.users, self.transmitter, self.positioner]
+        return [spec for spec in specs if spec]
+
+    @property
     def simulated(self) -> bool:
         """Whether any device is simulated or emulated."""
-        specs: list[DeviceSpec[Any] | None] = [*self.surfaces, *self.users, self.transmitter, self.positioner]
-        return self.emulated or any(spec.simulated for spec in specs if spec)
+        return self.emulated or any(spec.simulated for spec in self.devices)
 
     @property
     def user_names(self) -> list[str]:
@@ -140,6 +145,12 @@ def parse_bench(text: str, path: Path | None) -> BenchFile:
         top.burst_slot_s,
         positioner,
     )
+
+
+def bench_of_run(start: Start) -> BenchFile:
+    """Return a run's bench file as it is now, since a port may have been corrected; else the run's copy."""
+    path = Path(start.bench_path) if start.bench_path else None
+    return load_bench(path) if path and path.is_file() else parse_bench(start.bench_text, path)
 
 
 def load_bench(path: BenchPath = None, turntable: bool = False) -> BenchFile:

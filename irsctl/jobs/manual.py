@@ -1,23 +1,17 @@
-"""Working the bench by hand: set a pattern, read once, switch all off."""
+"""Working the bench by hand: set a pattern, or read once."""
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 
-from irsctl.bench.devices import build_devices, connected
-from irsctl.bench.locks import stop_holders
+from irsctl.bench.devices import connected
 from irsctl.bench.loop import Loop
 from irsctl.bench.recording import Summary
 from irsctl.config.file import BenchFile
-from irsctl.runs.reader import read_start
-from irsctl.runs.store import run_folders
-from irsctl_drivers.interfaces import NO_TONE, DeviceError
+from irsctl_drivers.interfaces import NO_TONE
 from irsctl_units.arrays import Reals, States
 from irsctl_units.decibels import DB_PER_RATIO, db_to_power, mean_db
-
-_STOP_PATIENCE_S = 15.0  # for a live run to let go; it may first have to outwait a device's timeout
 
 
 def apply_patterns(bench: BenchFile, patterns: Mapping[str, States]) -> Summary:
@@ -66,42 +60,4 @@ def measure_once(bench: BenchFile, users: Sequence[str], count: int = 1) -> Summ
         "readings": count,
         "notes": notes,
         **bench.layout.summary(patterns),
-    }
-
-
-def _stop_live_runs(bench: BenchFile) -> list[str]:
-    """Stop whatever holds a device that `make_safe` needs, and return the names of those stopped."""
-    addresses = build_devices(bench, turn=True).addresses
-    if bench.simulated:  # a simulated device has no lock, but a live run holds its folder
-        path = str(bench.path) if bench.path else None
-        addresses |= {str(folder) for folder in run_folders() if read_start(folder).bench_path == path}
-    return stop_holders(addresses, _STOP_PATIENCE_S)
-
-
-def make_safe(bench: BenchFile) -> Summary:
-    """End any live run; then switch the carrier off, stop the table and put every element in state 0.
-
-    One device's fault does not hold up the others.
-    """
-    stopped = _stop_live_runs(bench)
-    with connected(bench, "safe", turn=True) as devices:
-        for device, stop in ((devices.transmitter, devices.silence), (devices.positioner, devices.halt)):
-            if device and not device.fault:
-                try:
-                    stop()
-                except DeviceError as error:
-                    device.fault = error
-        for surface, mounted in zip(devices.surfaces, bench.layout.surfaces, strict=True):
-            alone = replace(bench, layout=replace(bench.layout, surfaces=(mounted,)))
-            try:
-                if not surface.fault:
-                    loop = Loop(replace(devices, bench=alone, surfaces=[surface]))
-                    loop.leave([np.zeros(mounted.shape, dtype=np.uint8)])
-            except DeviceError as error:
-                surface.fault = error
-    return {
-        "simulated": bench.simulated,
-        "stopped": stopped,
-        "off": [each.spec.place for each in devices.all if not each.fault],
-        "faults": [f"[{each.spec.place}] {each.fault}" for each in devices.all if each.fault],
     }

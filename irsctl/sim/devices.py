@@ -28,9 +28,9 @@ _ROOM = "simulated room"  # its key in `shared`: all sim devices of a bench stan
 
 
 class _Simulated:
-    address = ""  # each process has a room of its own, so there is nothing to lock
-
     def __init__(self, *, shared: Shared, name: str) -> None:
+        # One run at a time, as with real devices: a program that works here must work on those.
+        self.address = f"the simulated bench of {shared[BENCH_FILE].path or store_folder()}"
         if _ROOM not in shared:
             shared[_ROOM] = room_of(shared[BENCH_FILE])
             shared[ON_TURNED] = shared[_ROOM].turn  # so that the room follows a real turntable too

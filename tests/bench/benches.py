@@ -1,6 +1,7 @@
 """Bench files for tests, and the same benches behind emulators."""
 
 import sys
+import time
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -38,6 +39,15 @@ def edit(path, old, new):
     text = Path(path).read_text(encoding="utf-8")
     assert old in text
     Path(path).write_text(text.replace(old, new), encoding="utf-8")
+
+
+def wait_until(condition, process=None, patience_s=120):
+    """Wait for `condition()`. Fail if `process` ends first, or long after any machine would be done."""
+    deadline = time.monotonic() + patience_s
+    while not condition():
+        assert process is None or process.poll() is None, process.stderr and process.stderr.read()
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.01)
 
 
 def interrupt_at(count):

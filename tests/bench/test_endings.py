@@ -3,7 +3,8 @@
 import signal
 import subprocess
 import time
-from contextlib import nullcontext
+from contextlib import contextmanager, nullcontext
+from itertools import groupby
 from pathlib import Path
 
 import pytest
@@ -15,29 +16,30 @@ from irsctl.bench.recording import RunCallbacks, new_recording, start_line
 from irsctl.config.file import load_bench
 from irsctl.runs.store import load_run, run_folders
 from irsctl_drivers.emulators.faults import Faults
-from tests.bench.benches import IRSCTL, bench_file, edit, emulated
+from tests.bench.benches import IRSCTL, bench_file, edit, emulated, wait_until
 
 QUICK = {"settle_s": 0}
 
 
-def start_long_run():
-    command = [*IRSCTL, "scan", "--frequencies", "3e9:4e9:1e4"]
-    process = subprocess.Popen(command, stderr=subprocess.PIPE, text=True)
-    while not (run_folders() and load_run().readings):
-        assert process.poll() is None, process.stderr.read()
-        time.sleep(0.05)
-    return process
+@contextmanager
+def long_run(*arguments):
+    """A scan in another process that never retunes, so that its carrier stays on from the first reading."""
+    command = [*IRSCTL, "scan", "--frequencies", ",".join(["3.5e9"] * 1000), *["zeros"] * 1000, *arguments]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as process:
+        try:
+            wait_until(lambda: run_folders() and load_run().readings, process)
+            yield process
+        finally:
+            process.kill()
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_ends_the_run_cleanly_and_until_then_a_second_irsctl_is_refused(cli, number):
-    with emulated(bench_file(surface=QUICK), transmitter="pluto") as emulation, start_long_run() as process:
+    with emulated(bench_file(surface=QUICK), transmitter="pluto") as emulation, long_run() as process:
         refused = cli("measure")
         assert refused.code == 1
         assert f"in use by `irsctl scan` (process {process.pid})" in refused.err
-        while not emulation.room.amplitudes.any():  # it is off for a moment at each retuning
-            assert process.poll() is None
-            time.sleep(0.001)
+        assert emulation.room.amplitudes.any()
         process.send_signal(number)
         assert process.wait(30) == 130
         assert "Traceback" not in process.stderr.read()
@@ -48,7 +50,7 @@ def test_a_signal_ends_the_run_cleanly_and_until_then_a_second_irsctl_is_refused
 
 def test_safe_ends_a_carrier_that_outlived_a_killed_run(cli):
     with emulated(bench_file(surface=QUICK), transmitter="pluto") as emulation:
-        with start_long_run() as process:
+        with long_run() as process:
             process.kill()
         assert emulation.room.amplitudes.any()
         assert cli("runs", "--json").json["runs"][0]["status"] == "unfinished"
@@ -75,7 +77,8 @@ def test_a_board_that_stays_away_fails_the_run_which_then_resumes(cli, mocker):
         assert (ran.code, "stayed away" in ran.err, "irsctl resume 0001-beam" in ran.err) == (1, True, True)
         assert not emulation.room.amplitudes.any()
         assert load_run().status == "failed"
-        assert 30 <= len(load_run().readings) < 50  # a repeated pattern is not written again
+        # A repeated pattern is not written again.
+        assert len(list(groupby(reading.patterns for reading in load_run().readings))) == 30
         time.sleep(2.6)
         assert cli("resume").code == 0
         assert emulation.room.true_shortfall_db("user1") < 1
@@ -136,7 +139,7 @@ def test_check_reports_every_fault_at_once(cli):
 def test_safe_stops_a_live_run_of_its_own_bench_only(cli, emulators):
     path = bench_file("sim.toml" if emulators else "bench.toml", surface=QUICK)
     with emulated(path, transmitter="pluto") if emulators else nullcontext() as emulation:
-        with start_long_run() as process:
+        with long_run() as process:
             assert cli("safe", "--bench", bench_file("other.toml"), "--json").json["stopped"] == []
             found = cli("safe", "--json").json
             assert process.wait(30) == 130
@@ -158,7 +161,7 @@ def test_safe_closes_the_bench_of_an_idle_notebook(cli):
 
 
 def test_safe_says_so_when_the_holder_does_not_let_go(cli, mocker):
-    mocker.patch("irsctl.jobs.manual._STOP_PATIENCE_S", 0.1)
+    mocker.patch("irsctl.jobs.safe._STOP_PATIENCE_S", 0.1)
     with emulated(bench_file(), transmitter="visa") as emulation:
         emulation.room.radiate([1.0])
         with holding(emulation.emulators["surfaces.panel"].port, "beam"):
