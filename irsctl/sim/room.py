@@ -101,19 +101,28 @@ class Room:
                 self.azimuth_deg = azimuth_deg
                 self._build()
 
-    def field(self, user: str) -> complex:
-        """Return the tone at a user's antenna now, before the receiver's own noise."""
+    def field(self, user: str, rng: np.random.Generator | None = None) -> complex:
+        """Return the tone at a user's antenna now, before the receiver's own noise.
+
+        A receiver that runs beside others brings its own `rng`, so that the threads' order changes nothing.
+        """
         with self._lock:
-            link, level = self._read(self.users.index(user))
+            link, level = self._read(user, rng or self.rng)
             return complex(level * self._held(link))
 
-    def fields(self, user: str, times_s: Reals, into_burst_s: float | None = None) -> Complexes:
+    def fields(
+        self,
+        user: str,
+        times_s: Reals,
+        into_burst_s: float | None = None,
+        rng: np.random.Generator | None = None,
+    ) -> Complexes:
         """Return the tone at times counted from now, or from `into_burst_s` after the burst began.
 
         The room itself keeps still for that time.
         """
         with self._lock:
-            (link, level), now = self._read(self.users.index(user)), self._clock()
+            (link, level), now = self._read(user, rng or self.rng), self._clock()
             held, bursts = _flat(self.patterns), dict(self._bursts)
         steady = link.channel(held)[0, 0]
         fields = np.full(len(times_s), steady)
@@ -140,13 +149,7 @@ class Room:
     def true_channel(self, user: str, time_s: float | None = None) -> TrueChannel:
         """Return a user's channel with its fading, now or at a time. For judging a result only."""
         index = self.users.index(user)
-        time_s = self._time_s(index) if time_s is None else time_s
-        link = self._unfaded(index, time_s)
-        if not self.table.fading:
-            return link
-        jakes = self._fades[index]
-        fades = jakes.at(time_s) if jakes else complex_normal(self.rng, (self.antennas + len(link.incoming),))
-        return link.faded(self.table.fading, fades[: self.antennas], fades[self.antennas :])
+        return self._faded(index, self._time_s(index) if time_s is None else time_s, self.rng)
 
     def true_gain_db(self, user: str, patterns: Sequence[States] | None = None) -> float:
         """Return the channel's gain for `patterns`, or for what the boards hold. For judging only."""
@@ -204,6 +207,14 @@ class Room:
         angle = _WALK_RAD * np.sin(self._speeds[user] * time_s / (_WALK_RAD * np.hypot(home[0], home[2])))
         return self._moved(self._still[user], user, turned(home, angle))
 
+    def _faded(self, user: int, time_s: float, rng: np.random.Generator) -> TrueChannel:
+        link = self._unfaded(user, time_s)
+        if not self.table.fading:
+            return link
+        jakes = self._fades[user]
+        fades = jakes.at(time_s) if jakes else complex_normal(rng, (self.antennas + len(link.incoming),))
+        return link.faded(self.table.fading, fades[: self.antennas], fades[self.antennas :])
+
     def _judged(self, user: str) -> TrueChannel:
         index = self.users.index(user)
         equal_weights = np.full(self.antennas, self.antennas**-0.5, dtype=complex)
@@ -213,12 +224,13 @@ class Room:
         read_s = self.table.read_s
         return self._reads[user] * read_s if read_s else self._clock() - self._opened
 
-    def _read(self, user: int) -> tuple[TrueChannel, float]:
+    def _read(self, name: str, rng: np.random.Generator) -> tuple[TrueChannel, float]:
         """Return the channel that one read meets, and the receiver's gain error as a factor."""
+        user = self.users.index(name)
         table, time_s = self.table, self._time_s(user)
         self._reads[user] += 1
-        error_db = table.drift_db_per_min * time_s / 60 + table.jitter_db * self.rng.standard_normal()
-        return self.true_channel(self.users[user], time_s).of(0, self.amplitudes), db_to_amplitude(error_db)
+        error_db = table.drift_db_per_min * time_s / 60 + table.jitter_db * rng.standard_normal()
+        return self._faded(user, time_s, rng).of(0, self.amplitudes), db_to_amplitude(error_db)
 
     def _held(self, link: TrueChannel) -> complex:
         """Return the field now: each change of pattern takes effect with the elements' time constant."""
