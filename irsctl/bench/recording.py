@@ -16,6 +16,7 @@ from irsctl._plain import plain
 from irsctl._version import __version__
 from irsctl.bench.controls import Controls, Watch
 from irsctl.bench.devices import Devices
+from irsctl.bench.fingerprint import surface_tables
 from irsctl.bench.locks import holding
 from irsctl.bench.loop import Loop, stated_timing
 from irsctl.bench.signals import uninterrupted
@@ -112,6 +113,7 @@ def start_line(
         versions=_versions(),
         known=known.to_json() if known else None,
         baseline_db=[user.random_mean_db for user in known.users.values()] if known else None,
+        tables=surface_tables(bench),
     )
 
 

@@ -1,14 +1,16 @@
 """Continuing a run: a search by replaying its record into the strategy, a scan at its first missing point."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
-from irsctl.bench.devices import Devices, connected
+from irsctl.bench.changes import require_same_devices, require_same_settings
+from irsctl.bench.devices import Devices, build_devices, in_use
 from irsctl.bench.locks import holding
 from irsctl.bench.recheck import RECHECK, recheck
 from irsctl.bench.recording import Recording, RunCallbacks, Summary, continued_recording
 from irsctl.bench.turning import check_turns
-from irsctl.config.file import BenchFile, load_bench, parse_bench
+from irsctl.config.file import BenchFile, bench_of_run, load_bench
 from irsctl.jobs.beam import BeamJob
 from irsctl.jobs.calibrate import CalibrateJob
 from irsctl.jobs.job import Job, saying_what_is_kept
@@ -23,29 +25,17 @@ _RECHECKS = 4  # patterns measured again to see whether the room has changed; th
 _TOLERATED_SHARE = 0.15  # of the amplitude, 1.2 dB: the strategies cope with that much drift
 
 
-def _bench(run: Outline, given: Path | None) -> BenchFile:
-    """Return the bench file as it is now, since a port may have been corrected; else the run's snapshot."""
-    path = Path(run.start.bench_path) if run.start.bench_path else None
-    if given or (path and path.is_file()):
-        return load_bench(given or path)
-    return parse_bench(run.start.bench_text, path)
-
-
-def _require_same(run: Outline, devices: Devices, readings: Sequence[Measured] = ()) -> None:
-    start, bench = run.start, devices.bench
-    antennas = next((len(reading.precoder) for reading in readings if reading.precoder), devices.antennas)
-    pairs = {
-        "frequency": (start.frequency_hz, bench.frequency_hz),
-        "surfaces": (start.surfaces, bench.layout.infos),
-        "units": (start.units, devices.units),
-        "antennas": (antennas, devices.antennas),
-        "drivers": (start.simulated, bench.simulated),
-    }
-    for what, (then, now) in pairs.items():
-        if then != now:
-            raise ValueError(
-                f"the bench's {what} changed since run {run.folder.name}. Undo that, or start a new run."
-            )
+@contextmanager
+def _same_bench(run: Outline, bench: BenchFile, turn: bool = False) -> Iterator[Devices]:
+    """Open the run's devices, unless their readings would mean something else than its earlier ones."""
+    name, start = run.folder.name, run.start
+    devices = build_devices(bench, start.users, turn=turn)
+    # A search finds out for itself whether the room has changed, and then begins again.
+    require_same_settings(name, start, devices, room=start.command == "scan")
+    with in_use(devices, "resume"):
+        devices.require_all()
+        require_same_devices(name, start, devices)
+        yield devices
 
 
 def _still_valid(recording: Recording, run: Run) -> Sequence[Measured]:
@@ -82,29 +72,25 @@ def resume_run(folder: Path, bench_file: Path | None, callbacks: RunCallbacks) -
             "notes": [*summary["notes"], "The run had finished; nothing was measured."]
         }
     resume = _resume_scan if command == "scan" else _resume_search
-    return command, resume(run, _bench(run, bench_file), callbacks)
+    return command, resume(run, load_bench(bench_file) if bench_file else bench_of_run(run.start), callbacks)
 
 
 def _resume_search(outline: Outline, bench: BenchFile, callbacks: RunCallbacks) -> Summary:
     run, start = read_run(outline.folder), outline.start
     job = _JOBS[start.command](**start.arguments)
     known = Calibration.from_json(start.known) if start.known else None
-    with connected(bench, "resume", start.users) as devices:
-        devices.require_all()
-        _require_same(outline, devices, run.readings)
-        with (
-            continued_recording(devices, outline, callbacks) as recording,
-            saying_what_is_kept(recording, True),
-        ):
-            return job.perform(recording, known, _still_valid(recording, run))
+    with (
+        _same_bench(outline, bench) as devices,
+        continued_recording(devices, outline, callbacks) as recording,
+        saying_what_is_kept(recording, True),
+    ):
+        return job.perform(recording, known, _still_valid(recording, run))
 
 
 def _resume_scan(run: Outline, bench: BenchFile, callbacks: RunCallbacks) -> Summary:
     plan = ScanPlan.of(run.start)
     check_reach(bench, run.start.users, plan)
-    with connected(bench, "resume", run.start.users, turn=plan.azimuths_deg is not None) as devices:
-        devices.require_all()
-        _require_same(run, devices)
+    with _same_bench(run, bench, turn=plan.azimuths_deg is not None) as devices:
         check_turns(devices, plan.azimuths_deg)
         with continued_recording(devices, run, callbacks) as recording:
             recording.loop.log("resumed", f"with {run.readings} readings")

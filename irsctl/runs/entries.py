@@ -52,6 +52,7 @@ class Start:
     baseline_db: list[float] | None = None  # mean power of random patterns, if known beforehand
     format: str = FORMAT
     version: int = VERSION
+    tables: dict[str, Any] | None = None  # by surface: a digest of its `wiring`, and its `cell`
 
 
 @dataclass(frozen=True)
