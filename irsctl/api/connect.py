@@ -52,7 +52,7 @@ def connect(bench: BenchPath = None, *, users: str | Sequence[str] = (), live: b
         raise
     recording.warns = True
     connected = Bench(recording, lifetime)
-    weakref.finalize(connected, _close_in, os.getpid(), lifetime)
+    weakref.finalize(connected, _close_in, os.getpid(), recording, lifetime)
     return connected
 
 
@@ -70,9 +70,9 @@ def _concluding(recording: Recording) -> Iterator[None]:
     recording.conclude({})
 
 
-def _close_in(process: int, lifetime: Lifetime) -> None:
+def _close_in(process: int, recording: Recording, lifetime: Lifetime) -> None:
     if os.getpid() == process:  # a forked child must not close its parent's devices
-        lifetime.close()
+        Bench(recording, lifetime).close()
 
 
 def _force_stop(lifetime: Lifetime) -> None:

@@ -63,8 +63,18 @@ def interrupt_main_thread() -> None:
         signal.pthread_kill(main, signal.SIGINT)  # unlike `interrupt_main`, this ends a wait for input
 
 
+_terminations: list[SystemExit] = []  # the latest that `_exit` raised
+
+
 def _exit(number: int, _frame: FrameType | None) -> None:
-    raise SystemExit(128 + number)
+    _terminations[:] = [SystemExit(128 + number)]
+    raise _terminations[0]
+
+
+def errors_under_way() -> list[BaseException]:
+    """Return the exception being handled, and any that has ended the program, as its exit handlers see it."""
+    uncaught = None if hasattr(sys, "ps1") else getattr(sys, "last_value", None)  # a prompt goes on after one
+    return [error for error in (sys.exception(), uncaught, *_terminations) if error is not None]
 
 
 _exiting: list[object] = []  # one for each open `exiting_on_termination`

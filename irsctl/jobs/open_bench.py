@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from irsctl.bench.recording import Recording
-from irsctl.bench.signals import in_main_thread
+from irsctl.bench.signals import errors_under_way, in_main_thread
 from irsctl.config.given_patterns import Pattern, checked_patterns
 from irsctl.config.schema import checked_frequency
 from irsctl.jobs.measurements import Measurement, Measurements
@@ -34,6 +34,12 @@ class Lifetime:
         self.lock = threading.RLock()  # held while a call uses the devices
         self.in_main_thread = False  # where the latest call was made
         self.closed = False
+        self._older_errors = errors_under_way()
+
+    @property
+    def error(self) -> BaseException | None:
+        """What is ending the user's program, for one that has no `with` block to be told by."""
+        return next((each for each in errors_under_way() if each not in self._older_errors), None)
 
     def close(self, error: BaseException | None = None) -> None:
         """End the run: as finished, or with the status that `error` gives."""
@@ -95,7 +101,12 @@ class Bench:
 
     def close(self) -> None:
         """Switch the carrier off, stop the table, free the devices and end the record. The pattern stays."""
-        self._lifetime.close()
+        error = self._lifetime.error
+        try:
+            if error:  # first, since a failure here would only be a note on an error that may be handled
+                self.reset()
+        finally:
+            self._lifetime.close(error)
 
     def __repr__(self) -> str:
         surfaces = ", ".join(
@@ -217,10 +228,13 @@ class Bench:
         """Put a pattern on the boards, without a reading."""
         self._loop.leave(checked_patterns(self._layout, states))
 
-    @_using_devices
     def pattern(self) -> States:
         """Return the states that the boards hold, as an array of `shape`."""
-        return np.concatenate([each.ravel() for each in self._loop.read_back()]).reshape(self.shape)
+        return np.concatenate([each.ravel() for each in self._held()]).reshape(self.shape)
+
+    @_using_devices
+    def _held(self) -> list[States]:
+        return self._loop.read_back()
 
     @_using_devices
     def tune(self, frequency_hz: float | str) -> None:

@@ -193,6 +193,7 @@ def test_a_program_that_never_closes_its_bench_leaves_no_carrier_when_it_is_term
         process.terminate()
         assert process.wait(60) == 128 + signal.SIGTERM
         assert not emulation.room.amplitudes.any()
+    assert load_run().status == "aborted"
 
 
 def test_a_surface_with_no_effect_is_warned_of():
@@ -200,3 +201,29 @@ def test_a_surface_with_no_effect_is_warned_of():
         with pytest.warns(UserWarning, match="no effect") as caught:
             bench.measure()
         assert Path(caught[0].filename) == Path(__file__)
+
+
+def test_a_script_with_no_with_block_ends_its_run_as_it_ended_itself():
+    """One program holds all four runs, since starting one is slow. The last is closed at its exit."""
+    program = """
+import irsctl
+try:
+    1 / 0
+except ZeroDivisionError:
+    irsctl.connect().close()  # the error is older than the bench
+for error in (KeyboardInterrupt, IndexError):
+    bench = irsctl.connect()
+    try:
+        try:
+            raise error
+        finally:
+            bench.close()
+    except error:
+        pass
+bench = irsctl.connect()
+bench.measure()["nobody"]
+"""
+    assert subprocess.run([sys.executable, "-c", program], capture_output=True, timeout=120).returncode == 1
+    runs = [load_run(number) for number in "1234"]
+    assert [run.status for run in runs] == ["finished", "aborted", "failed", "failed"]
+    assert ("nobody" in runs[3].end.error, len(runs[3].readings), runs[3].result) == (True, 1, None)
