@@ -2,8 +2,8 @@
 
 import queue
 import time
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 
 # Waits are made of short sleeps, since on Windows Ctrl-C does not interrupt a wait for a lock or an event.
@@ -18,6 +18,7 @@ class Controls:
         self.clicks: queue.SimpleQueue[tuple[int, int, int]] = queue.SimpleQueue()
         self.stop_reason = ""
         self._stopped = False
+        self._check: Callable[[], None] = lambda: None
 
     def pause(self, paused: bool) -> None:
         self.paused = paused
@@ -30,10 +31,20 @@ class Controls:
         """Step one element to its next state. Only `monitor` heeds it."""
         self.clicks.put((surface, row, column))
 
+    @contextmanager
+    def checking(self, check: Callable[[], None]) -> Iterator[None]:
+        """Within this block every wait keeps calling `check`, which may end it by raising."""
+        before, self._check = self._check, check
+        try:
+            yield
+        finally:
+            self._check = before
+
     def sleep(self, seconds: float) -> None:
         """Sleep, but raise KeyboardInterrupt once the run is stopped."""
         end = time.perf_counter() + seconds
         while not self._stopped:
+            self._check()
             left_s = end - time.perf_counter()
             if left_s <= 0:
                 return

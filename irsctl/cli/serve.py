@@ -19,10 +19,11 @@ def serve(
 ) -> Output:
     """Serve the bench as a SCPI instrument on 127.0.0.1, for MATLAB, LabVIEW or GNU Radio.
 
-    Send one command a line. MEAS? 0x<hex> answers each user's power in dB. PATT, FREQ, AZIM, OUTP and PREC
-    set the pattern, frequency, azimuth, carrier and precoder, and ask for them with a question mark. There
-    are also MEAS:FIEL?, SYST:ERR?, SYST:SHAP?, SYST:BITS?, SYST:USER?, SYST:UNIT?, SYST:ANT?, SYST:RUN?,
-    SYST:NOTE, *IDN?, *OPC?, *CLS and *RST. A line that fails gets no reply; SYST:ERR? says why.
+    Lines end with a line feed, and semicolons part their commands. MEAS? 0x<hex> answers each user's power in
+    dB. PATT, FREQ, AZIM, OUTP and PREC set the pattern, frequency, azimuth, carrier and precoder, and ask for
+    them with a question mark. There are also MEAS:FIEL?, SYST:ERR?, SYST:SHAP?, SYST:BITS?, SYST:USER?,
+    SYST:UNIT?, SYST:ANT?, SYST:RUN?, SYST:NOTE, *IDN?, *OPT?, *RST, *CLS, *WAI, *OPC, *OPC?, *ESR?, *STB?,
+    *ESE and *SRE. A line that fails gets no reply; SYST:ERR? says why.
 
     Example: irsctl serve --port 0 --duration 1
     """
@@ -38,6 +39,7 @@ def serve(
 
     def ready(bound: int) -> None:
         tell(f"Serving on {HOST}:{bound} until Ctrl-C. The VISA resource is TCPIP::{HOST}::{bound}::SOCKET")
+        tell('Lines end with a line feed: give pyvisa or PyMeasure read_termination="\\n".')
 
     loaded = load_bench(bench, turntable=True)
     with following(live) if live else nullcontext(RunCallbacks()) as callbacks:

@@ -1,34 +1,30 @@
-"""The commands of `irsctl serve`: one line in, and for a query one line out."""
+"""The commands of `irsctl serve`: one line in, and for its queries one line out."""
 
 import re
-from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from irsctl._version import __version__
 from irsctl.config.layout import Layout
 from irsctl.jobs.open_bench import Bench
+from irsctl.jobs.serve.status import ScpiError, Status, quoted
 from irsctl_drivers.interfaces import DeviceError, SetupError
 from irsctl_units.ranges import parse_number
 
 NOT_A_NUMBER = "9.91E37"  # as SCPI writes it
-_QUEUE_LENGTH = 32
-_MESSAGE_LENGTH = 255  # SCPI's limit
 _SWITCH = {"ON": True, "1": True, "OFF": False, "0": False}
-
-
-class ScpiError(Exception):
-    """An entry for the error queue: SCPI's number and name for it, and then the cause."""
-
-    def __init__(self, code: int, name: str, cause: str) -> None:
-        super().__init__(f"{name}; {cause}")
-        self.code = code
+_ATTENDED = ("MEAS", "AZIM", "OUTP")  # these transmit or turn, so they need a client that is still there
+_HEADER = re.compile(r"[\s;]*([^\s;]*)\s*")
+_STRING = re.compile(r"""("(?:[^"]|"")*"|'(?:[^']|'')*')(?=\s*(?:;|$))""")
+_NOTE = "SYSTem:NOTE"
 
 
 @dataclass(frozen=True)
 class _Command:
+    spelling: str
     header: re.Pattern[str]
     action: Callable[..., str | None]
     arguments: range  # how many it takes: 0, 1 or either; commas do not part them
@@ -48,10 +44,10 @@ def _complex_numbers(values: Iterable[complex | None]) -> str:
     return _numbers(part for z in values for part in ((None, None) if z is None else (z.real, z.imag)))
 
 
-def _quoted(text: str) -> str:
-    """Return a SCPI string of printable ASCII. Any other character is escaped, so it cannot end the line."""
-    printable = re.sub(r"[^ -~]", lambda match: match[0].encode("unicode_escape").decode(), text)
-    return '"' + printable.replace('"', '""') + '"'
+def _unquoted(text: str) -> str:
+    if _STRING.fullmatch(text):
+        return text[1:-1].replace(2 * text[0], text[0])
+    return text.strip("\"'")
 
 
 class Instrument:
@@ -60,7 +56,7 @@ class Instrument:
     def __init__(self, bench: Bench, layout: Layout) -> None:
         self.errors = 0
         self._bench, self._layout = bench, layout
-        self._queue: deque[str] = deque()
+        self._status = status = Status()
         none, one, either = range(1), range(1, 2), range(2)
         table: list[tuple[str, Callable[..., str | None], range]] = [
             ("MEASure[:POWer]?", lambda *text: _numbers(bench.measure(*text).power_db), either),
@@ -83,33 +79,51 @@ class Instrument:
                 lambda: "DEF" if bench.precoder is None else _complex_numbers(bench.precoder),
                 none,
             ),
-            ("SYSTem:ERRor[:NEXT]?", lambda: self._queue.popleft() if self._queue else '0,"No error"', none),
+            ("SYSTem:ERRor[:NEXT]?", status.next_error, none),
             (
                 "SYSTem:SHAPe?",
                 lambda: ",".join(f"{rows},{columns}" for rows, columns in bench.surfaces.values()),
                 none,
             ),
             ("SYSTem:BITS?", lambda: ",".join(str(surface.bits) for surface in layout.surfaces), none),
-            ("SYSTem:USERs?", lambda: ",".join(map(_quoted, bench.users)), none),
-            ("SYSTem:UNITs?", lambda: ",".join(map(_quoted, bench.units.values())), none),
+            ("SYSTem:USERs?", lambda: ",".join(map(quoted, bench.users)), none),
+            ("SYSTem:UNITs?", lambda: ",".join(map(quoted, bench.units.values())), none),
             ("SYSTem:ANTennas?", lambda: str(bench.antennas), none),
-            ("SYSTem:RUN?", lambda: _quoted(bench.run.name), none),
-            ("SYSTem:NOTE", lambda text: bench.note(text.strip("\"'")), one),
+            ("SYSTem:RUN?", lambda: quoted(bench.run.name), none),
+            (_NOTE, lambda text: bench.note(_unquoted(text)), one),
             (
                 "*IDN?",
                 lambda: f"irsctl,{'simulated ' * bench.simulated}bench,{bench.run.name},{__version__}",
                 none,
             ),
-            ("*OPC?", lambda: "1", none),  # lines are carried out in order, so all before it are done
-            ("*CLS", self._queue.clear, none),
+            ("*OPT?", lambda: "0", none),
+            # Each command is done before the next begins, so these three have nothing to wait for.
+            ("*OPC?", lambda: "1", none),
+            ("*OPC", status.complete, none),
+            ("*WAI", lambda: None, none),
+            ("*ESR?", status.take_events, none),
+            ("*ESE", partial(status.set_mask, "*ESE"), one),
+            ("*ESE?", lambda: str(status.masks["*ESE"]), none),
+            ("*STB?", status.byte, none),
+            ("*SRE", partial(status.set_mask, "*SRE"), one),
+            ("*SRE?", lambda: str(status.masks["*SRE"]), none),
+            ("*CLS", status.clear, none),
             ("*RST", bench.reset, none),
         ]
-        self._commands = [_Command(_header(spelling), action, count) for spelling, action, count in table]
+        self._commands = [_Command(name, _header(name), action, count) for name, action, count in table]
 
-    def answer(self, line: bytes) -> str | None:
-        """Carry out one line, given without its line feed, and return the reply if it has one."""
+    def answer(self, line: bytes, before: Callable[[bool], None] = lambda _attended: None) -> str | None:
+        """Carry out one line, given without its line feed, and return the reply if it has one.
+
+        Its first failing command ends it. `before` is told of each whether it may transmit or turn.
+        """
         try:
-            return self._carry_out(line)
+            replies = []
+            for command, arguments in list(self._parsed(line.decode("utf-8-sig", errors="replace"))):
+                before(command.spelling.startswith(_ATTENDED))
+                if (reply := command.action(*arguments)) is not None:
+                    replies.append(reply)
+            return ";".join(replies) if replies else None
         except ScpiError as error:
             self.refuse(error)
         except (ValueError, SetupError) as error:
@@ -119,35 +133,40 @@ class Instrument:
         return None
 
     def refuse(self, error: ScpiError) -> None:
-        """Queue an error. A full queue keeps its oldest entries, and says in its last that it overflowed."""
         self.errors += 1
-        if len(self._queue) < _QUEUE_LENGTH:
-            self._queue.append(f"{error.code},{_quoted(str(error)[:_MESSAGE_LENGTH])}")
-        else:
-            self._queue[-1] = '-350,"Queue overflow"'
+        self._status.add_error(error)
 
     def end_session(self) -> None:
         """Leave the bench safe, and as the next client expects it."""
-        self._queue.clear()
+        self._status.clear()
+        self._status.masks = dict.fromkeys(self._status.masks, 0)
         self._bench.reset()
 
-    def _carry_out(self, line: bytes) -> str | None:
-        text = line.decode("utf-8-sig", errors="replace").strip().removesuffix(";")
-        if not text:
-            return None
-        header, *arguments = text.split(maxsplit=1)
-        command = next((each for each in self._commands if each.header.fullmatch(header)), None)
-        if ";" in text and not (command and header.upper().endswith("NOTE")):
-            raise ScpiError(-102, "Syntax error", "send one command on each line.")
-        if command is None:
-            raise ScpiError(
-                -113, "Undefined header", f"{header[:40]!r}. `irsctl serve --help` lists the commands."
-            )
-        if len(arguments) < command.arguments.start:
-            raise ScpiError(-109, "Missing parameter", f"{header} takes a value.")
-        if len(arguments) not in command.arguments:
-            raise ScpiError(-108, "Parameter not allowed", f"{header} takes no value.")
-        return command.action(*arguments)
+    def _parsed(self, text: str) -> Iterator[tuple[_Command, list[str]]]:
+        """Yield the commands of a line, which semicolons part, each with its value if it has one."""
+        branch, text = "", text.strip().removesuffix(";")
+        while (found := _HEADER.match(text)) and (header := found[1]):
+            # After `SYST:SHAP?;` SCPI reads `BITS?` as `SYST:BITS?`. Many clients write it whole instead.
+            command = self._command(branch + header) or self._command(header)
+            if command is None:
+                cause = f"{header[:40]!r}. `irsctl serve --help` lists the commands."
+                raise ScpiError(-113, "Undefined header", cause)
+            text = text[found.end() :]
+            if string := _STRING.match(text):
+                value = string[0]
+            else:  # a note with no quotes runs to the end of its line
+                value = text if command.spelling == _NOTE else text.partition(";")[0]
+            text, arguments = text[len(value) :], [value.strip()] if value else []
+            if len(arguments) < command.arguments.start:
+                raise ScpiError(-109, "Missing parameter", f"{header} takes a value.")
+            if len(arguments) not in command.arguments:
+                raise ScpiError(-108, "Parameter not allowed", f"{header} takes no value.")
+            if not header.startswith("*"):
+                branch = "".join(command.spelling.replace("[", "").partition(":")[:2])
+            yield command, arguments
+
+    def _command(self, header: str) -> _Command | None:
+        return next((each for each in self._commands if each.header.fullmatch(header)), None)
 
     def _measure_field(self, *pattern: str) -> str:
         fields = self._bench.measure(*pattern).field

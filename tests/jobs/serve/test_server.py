@@ -2,9 +2,9 @@ import queue
 import re
 import shutil
 import socket
+import struct
 import subprocess
 import threading
-import time
 from contextlib import contextmanager, suppress
 
 import numpy as np
@@ -18,12 +18,14 @@ import irsctl
 from irsctl.bench.recording import RunCallbacks
 from irsctl.config.file import load_bench
 from irsctl.jobs.serve.instrument import Instrument
-from irsctl.jobs.serve.server import MAX_LINE_BYTES, serve_bench
+from irsctl.jobs.serve.server import serve_bench
 from irsctl.runs.store import load_run, run_folders
 from irsctl.sim.room import room_of
-from tests.bench.benches import NOISELESS, bench_file, emulated, true_db
+from tests.bench import fakes
+from tests.bench.benches import NOISELESS, bench_file, emulated, true_db, wait_until
 from tests.conftest import ROOT
 
+MAX_LINE_BYTES = 65_536
 PATTERN = "0x00FF00FF00FF00FF"
 SIM = {"driver": "sim"}
 
@@ -51,7 +53,8 @@ def serving(path):
         yield ports.get(timeout=60)
     finally:
         stops[0]()
-        thread.join()
+        thread.join(120)
+        assert not thread.is_alive()
 
 
 def connect(port):
@@ -137,9 +140,79 @@ def test_one_client_at_a_time_and_one_that_vanishes_leaves_no_carrier():
             with connect(port) as second:
                 assert b"another client" in second.recv(200)
             assert emulation.room.amplitudes.any()
-        while emulation.room.amplitudes.any():
-            time.sleep(0.01)
+        wait_until(lambda: not emulation.room.amplitudes.any())
         assert exchange(port, b"*OPC?\n") == ["1"]
+
+
+class Endless(fakes.Table):
+    """It nears its goal for as long as anyone looks."""
+
+    def move(self, azimuth_deg):
+        self.calls.append(azimuth_deg)
+        self.ahead = np.linspace(0, azimuth_deg - 1, 10**4).tolist()
+
+
+@pytest.mark.parametrize("queued", ["", "MEAS?\nAZIM -80\n", f"PATT {PATTERN}\nOUTP ON\n*OPC?\n"])
+@pytest.mark.parametrize("reset", [False, True], ids=["closed", "reset"])
+def test_a_client_that_leaves_in_a_turn_stops_the_table_and_its_queue(mocker, queued, reset):
+    calls = fakes.register(mocker, "positioner", Endless).calls
+    with serving(bench_file(transmitter=SIM, positioner={"driver": "fake", "stall_s": 40})) as port:
+        with connect(port) as client:
+            client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", reset, 0))
+            client.sendall(f"OUTP ON\nAZIM 80\n{queued}".encode())
+            wait_until(lambda: 80 in calls)
+        wait_until(lambda: "stop" in calls, patience_s=20)
+        assert exchange(port, b"OUTP?;AZIM?;PATT?\n") == ["0;9.91E37;0x" + "0" * 16]
+    assert [call for call in calls if not isinstance(call, str)] == [80]
+    assert (load_run().readings, "had gone" in str(load_run().events)) == ([], True)
+
+
+def test_a_client_that_has_already_left_gets_a_few_settings_and_nothing_else(mocker):
+    calls = fakes.register(mocker, "positioner", fakes.Table).calls
+    left, accept = threading.Semaphore(0), socket.socket.accept
+    mocker.patch.object(socket.socket, "accept", lambda self: left.acquire(timeout=60) and accept(self))
+    with serving(bench_file(positioner={"driver": "fake"})) as port:
+        for lines in (f"PATT {PATTERN}\nAZIM 10\nFREQ 4e9\n", "MEAS?\n" * 50, "SYST:NOTE parting\n" * 50):
+            with connect(port) as client:
+                client.sendall(lines.encode())
+            left.release()
+        left.release()
+        assert exchange(port, b"PATT?;FREQ?\n") == [f"{PATTERN};3500000000.0"]
+    assert (10 in calls, load_run().readings, load_run().result.summary["notes"]) == (
+        False,
+        [],
+        ["parting"] * 16,
+    )
+
+
+def test_a_client_that_only_stops_sending_gets_its_turn_and_its_replies(mocker):
+    fakes.register(mocker, "positioner", fakes.Table)
+    with serving(bench_file(positioner={"driver": "fake", "settle_s": 0.1})) as port:
+        assert exchange(port, b"*OPC?\nAZIM 10\nAZIM?\nAZIM 20;*OPC?\n") == ["1", "10.0", "1"]
+
+
+def test_pymeasure_drives_it_as_any_instrument():
+    from pymeasure.instruments import Instrument, SCPIMixin
+
+    class Surface(SCPIMixin, Instrument):
+        azimuth = Instrument.control("AZIM?", "AZIM %g;*WAI", "In degrees.", check_set_errors=True)
+        powers = Instrument.measurement("MEAS?", "In dB.")
+
+    with serving(full_bench()) as port:
+        keys = {"visa_library": "@py", "read_termination": "\n", "timeout": 30_000}
+        surface = Surface(f"TCPIP::127.0.0.1::{port}::SOCKET", "irsctl", **keys)
+        surface.write("BOGUS")
+        surface.write("*RST;*CLS")
+        assert (surface.options, surface.status, surface.complete) == ("0", "0", "1")
+        surface.azimuth = 12
+        assert (surface.azimuth, surface.powers) == (12, load_run().power_db[0].tolist())
+        surface.write("AZIM 100")
+        assert (surface.status, [error[0] for error in surface.check_errors()]) == ("4", [-224])
+        surface.adapter.close()
+
+
+def test_serve_prints_the_termination_that_a_client_needs(cli):
+    assert 'read_termination="\\n"' in cli("serve", "--port", 0, "--duration", 0.01).err
 
 
 def test_a_port_in_use_is_refused_before_a_run_begins(cli):
@@ -215,10 +288,32 @@ def test_any_line_is_carried_out_or_else_gets_an_error_and_changes_nothing(instr
 
 def test_errors_queue_in_order_up_to_a_limit(instrument):
     served, _ = instrument
-    for line in [b"BOGUS", b"FREQ", b"*IDN? 1", b"MEAS? 0x1", b"*RST;*CLS", *[b"?"] * 40]:
+    for line in [b"BOGUS", b"FREQ", b"*IDN? 1", b"MEAS? 0x1", b"*CLS;BOGUS", *[b"?"] * 40]:
         assert served.answer(line) is None
     codes = [int(served.answer(b"SYST:ERR?").split(",")[0]) for _ in range(33)]
-    assert codes == [-113, -109, -108, -224, -102, *[-113] * 26, -350, 0]
+    assert codes == [-113, -109, -108, -224, *[-113] * 27, -350, 0]
+
+
+@pytest.mark.parametrize(
+    "exchanges",
+    [
+        [("SYST:SHAP?;BITS?;*OPC?;ANT?;:FREQ?;SYST:BITS?", "8,8;1;1;2;3500000000.0;1")],
+        [("OUTP ON", None), ("BOGUS", None), ("*RST;*CLS", None), ("OUTP?;*STB?;*ESR?", "0;0;0")],
+        [("AZIM 5;BOGUS", None), ("AZIM?;*ESR?;*ESR?;*STB?", "9.91E37;32;0;4")],
+        [("AZIM 5;AZIM?;AZIM 500;AZIM 7", None), ("AZIM?;*ESR?", "5.0;16")],
+        [("*ESE 1;*SRE 32;*WAI;*STB?;*OPC;*STB?;*ESE?;*SRE?;*ESR?;*STB?", "0;96;1;32;1;0")],
+        [("*ESE 256", None), ("*ESE?;*ESR?", "0;16")],
+    ],
+)
+def test_joined_commands_and_the_status_registers(instrument, exchanges):
+    assert [(line, instrument[0].answer(line.encode())) for line, _ in exchanges] == exchanges
+
+
+def test_a_note_keeps_its_semicolons(instrument):
+    served, bench = instrument
+    assert served.answer(b'SYST:NOTE "a;""b"" ;c" ;*OPC?') == "1"
+    assert served.answer(b"*CLS;SYST:NOTE it's open; *RST") is None
+    assert bench.notes == ['a;"b" ;c', "it's open; *RST"]
 
 
 @pytest.mark.skipif(not shutil.which("octave-cli"), reason="needs Debian's octave-instrument-control")
