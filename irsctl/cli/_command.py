@@ -5,11 +5,13 @@ import inspect
 import json
 import sys
 import traceback
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from irsctl._plain import plain
 
@@ -27,6 +29,29 @@ class Output:
     shown: Sequence[Any]  # strings, printed as they are with no markup, or rich renderables
     exit_code: int = 0
     error: str = ""  # for stderr
+
+
+class WarningCommand(TyperCommand):
+    """Warns of an option that is given twice but counts once. Scripts override options so, hence no error."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        values, _, order = self.make_parser(ctx).parse_args(args=list(args))
+        given: Counter[str] = Counter()
+        for option in order:
+            if not option.multiple and not getattr(option, "is_flag", True):
+                given[option.opts[0]] += 1
+        for option in set(order):
+            if option.multiple and "=" in (option.metavar or ""):  # as in ROLE=ARRAY
+                names = (text.rpartition("=")[0].strip().lower() for text in values[option.name or ""])
+                given.update(f"{option.opts[0]} {name}=..." for name in names if name)
+        for flag, count in sorted(given.items()):
+            if count > 1:
+                print(
+                    f"warning: {flag} is given {count} times, but takes one value; only the last can count. "
+                    "Run the command once for each.",
+                    file=sys.stderr,
+                )
+        return super().parse_args(ctx, args)
 
 
 def show(output: Output, as_json: bool) -> None:

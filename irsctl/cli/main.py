@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from irsctl._version import __version__
-from irsctl.cli._command import command
+from irsctl.cli._command import WarningCommand, command
 
 _COMMANDS = (
     *("init", "check", "emulate", "cell"),
@@ -47,7 +47,8 @@ def build_app() -> typer.Typer:
     )
     for name in _COMMANDS:
         function = getattr(import_module(f"irsctl.cli.{name}"), name)
-        app.command(name, short_help=(function.__doc__ or "").partition("\n")[0])(command(function))
+        summary = (function.__doc__ or "").partition("\n")[0]
+        app.command(name, cls=WarningCommand, short_help=summary)(command(function))
     return app
 
 

@@ -23,13 +23,13 @@ def solve(
         Path, typer.Argument(help=f"A .npz or .mat file with G, Hr and maybe Hd; or the word {_EXAMPLE}.")
     ],
     method: Annotated[
-        str,
+        list[str] | None,
         typer.Option(
             metavar="M",
-            help="auto, ao, ucmo or sdp; a baseline: zf-random, random or no-surface; "
-            "for two timescales: rspso, pso, sgd or aligned.",
+            help="auto (default), ao, ucmo or sdp; a baseline: zf-random, random or no-surface; "
+            "for two timescales: rspso, pso, sgd or aligned. Repeat it to run several.",
         ),
-    ] = "auto",
+    ] = None,
     as_published: Annotated[
         bool, typer.Option("--as-published", help="Start at random and do not polish, as a paper's baseline.")
     ] = False,
@@ -83,13 +83,13 @@ def solve(
 
     from irsctl.cli._console import progress
     from irsctl.config.outputs import check_outputs
-    from irsctl.solvers.batch import method_notes, saved_arrays, solve_each, summarise
+    from irsctl.solvers.batch import check_options, method_notes, saved_arrays, solve_each, summarise
     from irsctl_calibration.io.array_files import check_arrays_path, save_arrays
 
     if save:
         check_arrays_path(save)
         check_outputs(save, inputs=[file], bench=bench)
-    channels, started = _channels(file, use or [], axes), time.perf_counter()
+    channels = _channels(file, use or [], axes)
     (count, users, elements), antennas = channels.Hr.shape, channels.G.shape[2]
     given = {
         "starts": starts,
@@ -100,21 +100,36 @@ def solve(
     }
     options: dict[str, object] = {name: value for name, value in given.items() if value is not None}
     options |= {"as_published": as_published, "bits": bits, "cell": _cell(bench, elements) if bench else None}
-    with progress("channels") as update, threadpool_limits(1):
-        solutions = solve_each(channels, method, options, seed, update)
+    methods = list(dict.fromkeys(reversed(method or ["auto"])))[::-1]
+    for name in methods:
+        check_options(name, options)
+    results: dict[str, dict[str, Any]] = {}
+    arrays = {}
+    for name in methods:
+        started = time.perf_counter()
+        with progress("channels") as update, threadpool_limits(1):
+            solutions = solve_each(channels, name, options, seed, update)
+        arrays[name] = saved_arrays(solutions)
+        results[name] = summarise(solutions) | {
+            "method": name,
+            "time_s": time.perf_counter() - started,
+            "notes": method_notes(channels, name, as_published, solutions),
+        }
+    # The plain keys and arrays are those of the last method.
+    last, several = results[methods[-1]], len(methods) > 1
     if save:
-        save_arrays(save, saved_arrays(solutions))
-    data = summarise(solutions) | {
-        "method": method,
+        each = {f"{n.replace('-', '_')}_{key}": a for n in methods if several for key, a in arrays[n].items()}
+        save_arrays(save, arrays[methods[-1]] | each)
+    data = last | {
         "as_published": as_published,
         "realisations": count,
         "users": users,
         "antennas": antennas,
         "elements": elements,
-        "time_s": time.perf_counter() - started,
         "save": save,
-        "notes": [*channels.notes, *method_notes(channels, method, as_published, solutions)],
+        "notes": [*channels.notes, *(note for result in results.values() for note in result["notes"])],
     }
+    data |= {"methods": results} if several else {}
     return Output(data, _shown(data, fading=kappa is not None))
 
 
@@ -147,19 +162,31 @@ def _cell(bench: Path, elements: int) -> Complexes:
 
 def _shown(data: dict[str, Any], fading: bool) -> list[str]:
     from irsctl.cli._summaries import notes
+
+    lines = []
+    for result in data["methods"].values() if "methods" in data else [data]:
+        lines += _method_lines(data | result, fading)
+    interval = "" if data["mean_rate_error"] is None else " The error is a 95% interval."
+    return [
+        *lines,
+        f"The rates are computed for these channels, not measured.{interval}",
+        *notes(data),
+        *([f"Saved in {data['save']}"] if data["save"] else []),
+    ]
+
+
+def _method_lines(data: dict[str, Any], fading: bool) -> list[str]:
     from irsctl_units.wording import with_error
 
     rate = with_error(data["mean_rate"], data["mean_rate_error"], "bit/s/Hz", digits=4)
     unpolished = data["method_rate"] == data["mean_rate"]
-    name = data["method"] + " as published" * data["as_published"]
+    name = f"{data['method']} as published" if data["as_published"] else data["method"]
     return [
+        *([f"{name}:"] if "methods" in data else []),
         f"Mean {'rate' if fading else 'weighted sum-rate'}: {rate} ({data['mean_rate_nats']:.4f} nats)",
         f"At the start {data['start_rate']:.4f}, after {name} {data['method_rate']:.4f}, "
         + ("with no polish" if unpolished else f"after the polish {data['mean_rate']:.4f}"),
         "{method}, {time_s:.1f} s; R={realisations}, K={users}, Nt={antennas}, N={elements}".format_map(data),
-        "The rates are computed for these channels, not measured."
-        + " The error is a 95% interval." * (data["mean_rate_error"] is not None),
         *(f"Fallback: {fallback}" for fallback in data["fallbacks"]),
-        *notes(data),
-        *([f"Saved in {data['save']}"] if data["save"] else []),
+        *([""] if "methods" in data else []),
     ]

@@ -34,7 +34,7 @@ def solve_each(
     progress: Callable[[int, int | None], None],
 ) -> list[Solution]:
     """Return the solution for each realisation. `options` are keywords of the method's function."""
-    _check_options(method, options)
+    check_options(method, options)
     solutions = []
     for index in range(len(channels)):
         given: dict[str, Any] = {**channels.realisation(index), **options}
@@ -88,7 +88,7 @@ def saved_arrays(solutions: list[Solution]) -> dict[str, NDArray[np.number]]:
     }
 
 
-def _check_options(method: str, options: Mapping[str, object]) -> None:
+def check_options(method: str, options: Mapping[str, object]) -> None:
     if method not in (*METHODS, *FRAME_METHODS):
         raise unknown("method", method, (*METHODS, *FRAME_METHODS))
     for name in ("starts",) if method in FRAME_METHODS else _FRAME_OPTIONS:
