@@ -170,6 +170,14 @@ class Positioner(Device, Protocol):
         """Halt the table where it is."""
 
 
+@runtime_checkable
+class Ranged(Protocol):
+    """A positioner that knows, once it is open, which angles it can reach."""
+
+    def check_reach(self, azimuth_deg: float) -> None:
+        """Raise SetupError if `move` would refuse the angle, or take it for another. Sends nothing."""
+
+
 class Transmitter(Device, Protocol):
     """`close` also switches the carrier off, if the device can still be reached."""
 

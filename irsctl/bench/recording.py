@@ -48,6 +48,10 @@ class Recording:
     notes: list[str] = field(default_factory=list)
     warns: bool = False  # a user's program sees no summary, so it gets Python warnings
 
+    def __post_init__(self) -> None:
+        if self.loop.table:
+            self.loop.table.on_note = self.note
+
     def note(self, message: str) -> None:
         """Put something that the user should know in the record and in the summary."""
         self.notes.append(message)

@@ -95,3 +95,76 @@ def test_safe_stops_the_table_and_a_search_leaves_it_alone(table, cli):
     assert table.calls == []
     assert "positioner" in cli("safe", "--bench", path, "--json").json["off"]
     assert table.calls == ["open", "stop", "close"]
+
+
+@pytest.mark.parametrize(
+    ("path", "stopped_at"),
+    [(range(0, 351, 2), 8), (range(0, -90, -2), -20), ([0, -5, -9, *range(0, 351, 2)], 2)],
+    ids=["the long way", "past its goal", "back again"],
+)
+def test_a_table_that_moves_away_is_stopped_and_not_sent_again(table, mocker, path, stopped_at):
+    mocker.patch.object(table, "path", return_value=[each for each in path if each != -10])
+    with connect() as bench:
+        with pytest.raises(irsctl.DeviceError, match="moved away from -10 degrees"):
+            bench.turn(-10)
+        assert (table.calls[:3], table.latest[0]) == (["open", -10, "stop"], stopped_at)
+        assert bench.measure().azimuth_deg is None
+    assert table.calls.count(-10) == 1
+
+
+def test_a_table_that_runs_off_after_a_slip_is_not_sent_again(table, mocker):
+    mocker.patch.object(table, "path", side_effect=[[10, 13], range(13, 300, 2)])
+    with connect(stall_s=0.2) as bench:
+        bench.turn(10)
+        with pytest.raises(irsctl.DeviceError, match="moved away"):
+            bench.measure()
+    assert table.calls[:4] == ["open", 10, 10, "stop"]
+    assert (table.calls.count(10), load_run().readings) == (2, [])
+
+
+def test_the_last_target_shows_that_a_table_at_355_must_not_go_back_to_0(table, mocker):
+    mocker.patch.object(table, "path", side_effect=[[0, 355], range(355, -1, -5)])
+    with connect() as bench:
+        bench.turn(-5)
+        with pytest.raises(irsctl.DeviceError, match="moved away"):
+            bench.turn(0)
+    assert table.latest[0] == 340
+
+
+@pytest.mark.parametrize(
+    ("target", "path"),
+    [(100, [270, 275, 280, 285, 350, 30, 100]), (10, [0, 2, 200, 4, 10]), (10, [0, 14, 13, 10])],
+    ids=["from -90, reported as 270", "one garbled report", "overshoot"],
+)
+def test_a_table_on_its_way_is_not_taken_to_be_moving_away(table, mocker, target, path):
+    mocker.patch.object(table, "path", return_value=path)
+    with connect() as bench:
+        bench.turn(target)
+    assert table.calls.count(target) == 1
+
+
+@pytest.mark.parametrize(("target", "path"), [(2.7, [1, 2]), (3, [1, 2]), (0.5, [0]), (10, [8])])
+def test_a_table_may_rest_within_one_of_its_steps(table, mocker, target, path):
+    mocker.patch.object(table, "path", return_value=path)
+    with connect(stall_s=0.05) as bench:
+        bench.turn(target)
+        assert bench.measure().azimuth_deg == target
+        assert "may be off by a step" in bench.notes[0]
+    assert table.calls.count(target) == 1
+
+
+@pytest.mark.parametrize(
+    ("target", "path", "keys"),
+    [
+        (2.7, [0.9, 2], {}),
+        (1, [0], {}),
+        (4, [1, 2], {}),
+        (12, [4, 8], {}),
+        (2.5, [1, 2], {"tolerance_deg": 0.2}),
+    ],
+    ids=["no steps", "never moved", "two steps short", "a large step short", "the user's tolerance"],
+)
+def test_steps_do_not_excuse_a_stall(table, mocker, target, path, keys):
+    mocker.patch.object(table, "path", return_value=path)
+    with connect(stall_s=0.05, **keys) as bench, pytest.raises(irsctl.DeviceError, match="stalled"):
+        bench.turn(target)

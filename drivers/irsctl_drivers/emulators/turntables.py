@@ -16,12 +16,12 @@ from irsctl_drivers.emulators.tcp import HOST, LoopbackServer, lines_from
 _REAL_SPEED_DEG_S = 6.0  # that of Hamlib's dummy rotator
 _QUICK_SPEED_DEG_S = 360.0  # spares the user's time, yet a reading taken before arrival is still wrong
 _EXAMPLE_COMMANDS = {"move": "SK {azimuth_deg}", "position_query": "CP?", "stop": "ST"}
-_RANGE_DEG = (-180.0, 450.0)
 
 
 class _Turntable(LoopbackServer):
     """Turns at a steady speed. It reports its angle to `on_turn` whenever it takes a command."""
 
+    range_deg = (-180.0, 450.0)
     FAULTS: ClassVar[dict[str, str]] = {
         "table-stall": "the table stops halfway through a turn, until it is sent again",
         "table-garbled": "the reply to a query of the angle is no number",
@@ -72,7 +72,7 @@ class _Turntable(LoopbackServer):
 
     def _head_for(self, azimuth_deg: float) -> bool:
         """Start a turn. Returns False if the angle is out of range."""
-        if not _RANGE_DEG[0] <= azimuth_deg <= _RANGE_DEG[1]:
+        if not self.range_deg[0] <= azimuth_deg <= self.range_deg[1]:
             return False
         self._halt()
         self._to_deg = (self._from_deg + azimuth_deg) / 2 if self.faults.fires("table-stall") else azimuth_deg
@@ -93,6 +93,7 @@ class _Turntable(LoopbackServer):
 
 class RotctldEmulator(_Turntable):
     elevation_deg = 0.0
+    model = 1  # Hamlib's dummy
 
     @property
     def address(self) -> str:
@@ -108,6 +109,12 @@ class RotctldEmulator(_Turntable):
         match line.split():
             case ["p"]:
                 return f"{self._report()}\n{self.elevation_deg:.2f}\n"
+            case ["+\\dump_state"]:
+                return (
+                    f"dump_state:\nRotor Model: {self.model}\nMinimum Azimuth: {self.range_deg[0]:f}\n"
+                    f"Maximum Azimuth: {self.range_deg[1]:f}\nMinimum Elevation: 0.000000\n"
+                    "Maximum Elevation: 90.000000\nSouth Zero: 0\ndone\nRPRT 0\n"
+                )
             case ["S"]:
                 self._halt()
                 return "RPRT 0\n"

@@ -15,6 +15,11 @@ def check_angle(key: str, angle_deg: float) -> float:
     return angle_deg
 
 
+def apart_deg(one_deg: float, other_deg: float) -> float:
+    """Return the angle between two directions, from 0 to 180 degrees."""
+    return round(abs((one_deg - other_deg + 180) % 360 - 180), 9)
+
+
 def parse_angle(text: str) -> float:
     """Return the degrees in a reply such as "45.0" or "-7.5 DEG", or raise ValueError."""
     number = text.strip().lower()
