@@ -19,7 +19,19 @@ from irsctl_units.decibels import amplitude_to_db, db_to_amplitude, power_to_db
 _CALIBRATION_DB_PER_HZ = 1e-9  # a power meter's error, if it is told the wrong frequency
 _MEASURING = "16"  # bit 4 of the operation status
 _RESULT_QUERIES = {"analyser": "CALC:MARK:Y?", "vna": "CALC:DATA?", "meter": "FETC?", "generator": None}
-_NUMERIC = ("FREQ", "FREQ:CENT", "FREQ:SPAN", "BAND", "POW", "CALC:MARK:X", "SWE:POIN")
+_NUMERIC = (
+    "FREQ",
+    "FREQ:CENT",
+    "FREQ:SPAN",
+    "FREQ:STAR",
+    "FREQ:STOP",
+    "BAND",
+    "POW",
+    "CALC:MARK:X",
+    "SWE:POIN",
+)
+_MEASURED_QUERIES = ("CALC:PAR:MEAS?", "CALC:PAR:CAT:EXT?")
+_SWEPT_LEVEL_DB = -10.0  # where a generator's level stands while it follows a list
 _UNKNOWN = '-113,"Undefined header"'
 
 
@@ -78,7 +90,9 @@ class ScpiEmulator(LoopbackServer):
         self._lock = threading.RLock()
         self.settings = dict(self._model.settings)
         self.errors: deque[str] = deque(maxlen=32)
+        self.sweeps = 0  # each takes a real instrument time
         self._trace = 0j  # the tone as the last sweep saw it
+        self._span: list[complex] = []  # or what it saw at each frequency, if it had a span
         self._noise_peak = (
             0j  # the highest point of that sweep, while the marker is on it and not on the tone
         )
@@ -155,6 +169,10 @@ class ScpiEmulator(LoopbackServer):
             self._trigger()
         elif header == "CALC:MARK:MAX" and self._model.kind == "analyser":
             self._search_peak()
+        elif header in _MEASURED_QUERIES and self._model.kind == "vna":
+            return self._measured
+        elif header in ("FREQ:CENT", "FREQ:SPAN", "FREQ:CENT?", "FREQ:SPAN?") and self._model.kind == "vna":
+            return self._centre_or_span(header, argument)
         elif header.removesuffix("?") not in self.settings:
             self.errors.append(_UNKNOWN)
         elif header.endswith("?"):
@@ -167,6 +185,8 @@ class ScpiEmulator(LoopbackServer):
         match header:
             case "*IDN?":
                 return f"{self._model.identity},emulated,1.0"
+            case "*OPC?" | "STAT:OPER:COND?" if self._polls_left and self.settings["TRIG:SOUR"] != "IMM":
+                return None if header == "*OPC?" else _MEASURING  # no trigger ever comes
             case "*OPC?" | "STAT:OPER:COND?" if self._polls_left > 1:
                 self._polls_left -= 1
                 return "0" if header == "*OPC?" else _MEASURING
@@ -196,12 +216,43 @@ class ScpiEmulator(LoopbackServer):
                 return
             value = str(min(max(number, low), high))
         self.settings[header] = value
+        if header == "INIT:CONT:ALL":
+            self.settings["INIT:CONT"] = value
         self._report_tone()
+
+    def _centre_or_span(self, header: str, argument: str) -> str | None:
+        """A network analyser keeps these as the two ends of its sweep."""
+        start_hz, stop_hz = self._ends_hz
+        values = {"FREQ:CENT": (start_hz + stop_hz) / 2, "FREQ:SPAN": stop_hz - start_hz}
+        if header.endswith("?"):
+            return str(values[header[:-1]])
+        self._set(header, argument)
+        values[header] = float(self.settings.pop(header, values[header]))
+        for end, side in (("FREQ:STAR", -0.5), ("FREQ:STOP", 0.5)):
+            self.settings[end] = str(values["FREQ:CENT"] + side * values["FREQ:SPAN"])
+        return None
+
+    @property
+    def _ends_hz(self) -> tuple[float, float]:
+        return float(self.settings["FREQ:STAR"]), float(self.settings["FREQ:STOP"])
+
+    @property
+    def _measured(self) -> str:
+        return self.settings.get("CALC:PAR:SDEF") or self.settings["CALC:PAR:MOD"]
+
+    @property
+    def _points(self) -> int:
+        return min(int(float(self.settings["SWE:POIN"])), 10**5)
+
+    def _offset_db(self, end: str) -> float:
+        return sum(float(value) for header, value in self.settings.items() if header.endswith(end))
 
     def _report_tone(self) -> None:
         if self._model.kind != "generator":
             return
-        amplitude = db_to_amplitude(float(self.settings["POW"])) if self.settings["OUTP"] == "1" else 0.0
+        level_dbm = float(self.settings["POW"]) - self._offset_db("POW:OFFS")
+        level_dbm += 0 if self.settings["POW:MODE"] in ("FIX", "CW") else _SWEPT_LEVEL_DB
+        amplitude = db_to_amplitude(level_dbm) if self.settings["OUTP"] == "1" else 0.0
         was, self._radiated = self._radiated, (self._tuned_hz, amplitude)
         if self._on_transmit and was != self._radiated and (amplitude or was[1]):
             self._on_transmit(self._tuned_hz, np.array([amplitude], dtype=complex))
@@ -222,6 +273,12 @@ class ScpiEmulator(LoopbackServer):
 
     def _sweep(self) -> None:
         self._polls_left = 0
+        counts = [int(self.settings.get(header, "1")) for header in ("SWE:COUN", "TRIG:COUN")]
+        self.sweeps += max(*counts, 1) + int(self.settings.get("INIT:CONT:ALL", "0"))  # and another channel's
+        if self._model.kind == "vna":
+            swept = self.settings["SWE:TYPE"] == "LIN" and self.settings["OUTP"] == "1" and any(self._ends_hz)
+            frequencies_hz = np.linspace(*self._ends_hz, self._points if swept else 0)
+            self._span = [complex(self._field(frequency_hz)) for frequency_hz in frequencies_hz]
         carrier_hz = self._carrier_hz() if callable(self._carrier_hz) else self._carrier_hz
         if carrier_hz is None or self._model.kind == "vna":
             carrier_hz = self._tuned_hz
@@ -253,6 +310,7 @@ class ScpiEmulator(LoopbackServer):
         if self._model.kind == "vna":
             return self._s_parameter(noise)
         amplitude = self._noise_peak or self._trace * self._selectivity() + noise
+        amplitude *= db_to_amplitude(self._offset_db("RLEV:OFFS"))
         if self.settings["UNIT:POW"].upper() == "W":
             watts = -2.1e-11 if self.faults.fires("scpi-negative-watts") else abs(amplitude) ** 2 / 1000
             return f"{watts:.8E}{self._model.more_fields}"
@@ -261,11 +319,10 @@ class ScpiEmulator(LoopbackServer):
     def _s_parameter(self, noise: complex) -> str:
         if not self.settings["FORM"].upper().startswith("ASC"):
             return "#18" + "\0" * 8
-        measured = self.settings.get("CALC:PAR:SDEF") or self.settings["CALC:PAR:MOD"]
-        value = noise + (self._trace if "S21" in measured else 0.1)
-        return ",".join(
-            [f"{value.real:+.9E},{value.imag:+.9E}"] * min(int(float(self.settings["SWE:POIN"])), 10**5)
-        )
+        fields = self._span or [self._trace] * self._points
+        values = np.array(fields if "S21" in self._measured else [0.1] * len(fields), dtype=complex)
+        values += np.append(noise, self._noise(max(len(values) - 1, 0)))
+        return ",".join(f"{value.real:+.9E},{value.imag:+.9E}" for value in values)
 
     def _selectivity(self) -> float:
         """Return the response to the tone: a meter's, or the Gaussian resolution filter's at the marker."""

@@ -29,38 +29,55 @@ _ANALYSER = {
     "FREQ:CENT": "1e9",
     "FREQ:SPAN": "2e9",
     "BAND": "3e6",
-    "SWE:COUN": "0",
     "SWE:TIME": "0.001",
     "UNIT:POW": "DBM",
     "TRIG:SOUR": "IMM",
     "CALC:MARK": "0",
     "CALC:MARK:X": "1e9",
+    "BAND:VID": "3e6",
 }
 _VNA = {
     "FREQ": "1e9",
     "SWE:TYPE": "LIN",
     "SWE:POIN": "201",
+    "FREQ:STAR": "0",  # a sweep stays at FREQ until it is given a span
+    "FREQ:STOP": "0",
+    "POW": "0",
     "FORM": "REAL,32",
     "AVER": "0",
     "BAND": "1e4",
     "OUTP": "0",
     "TRIG:SOUR": "IMM",
 }
-_METER = {"INIT:CONT": "1", "FREQ": "5e7", "FORM": "ASC", "TRIG:SOUR": "IMM", "AVER": "1"}
+_METER = {"INIT:CONT": "1", "FREQ": "5e7", "FORM": "ASC", "TRIG:SOUR": "IMM", "TRIG:COUN": "1", "AVER": "1"}
 _NRP = _METER | {"UNIT:POW": "W", "FUNC": "", "AVER:COUN": "4", "AVER:COUN:AUTO": "1", "AVER:TCON": "MOV"}
 _GENERATOR = {"FREQ": "1e9", "FREQ:MODE": "CW", "POW": "-30", "UNIT:POW": "DBM", "OUTP": "0"}
+_GENERATOR |= {"POW:MODE": "FIX", "POW:OFFS": "0"}
 
 MODELS = {
-    "rs-fsv": Model("Rohde&Schwarz,FSV-7", "analyser", _ANALYSER | {"DISP:TRAC:MODE": "MAXH", "DET": "APE"}),
+    "rs-fsv": Model(
+        "Rohde&Schwarz,FSV-7",
+        "analyser",
+        _ANALYSER
+        | {
+            "DISP:TRAC:MODE": "MAXH",
+            "SWE:COUN": "0",
+            "DET": "APE",
+            "DISP:TRAC:Y:RLEV": "0",
+            "DISP:TRAC:Y:RLEV:OFFS": "0",
+        },
+    ),
     "keysight-x": Model(
         "Keysight Technologies,N9020B",
         "analyser",
-        _ANALYSER | {"TRAC:TYPE": "MAXH", "AVER": "0", "DET:TRAC": "NORM", "CALC:MARK:MODE": "OFF"},
+        _ANALYSER
+        | {"TRAC:TYPE": "MAXH", "AVER": "0", "DET:TRAC": "NORM", "CALC:MARK:MODE": "OFF"}
+        | {"DISP:WIND:TRAC:Y:RLEV": "0", "DISP:WIND:TRAC:Y:RLEV:OFFS": "0"},
     ),
     "siglent-ssa": Model(
         "Siglent Technologies,SSA3075X",
         "analyser",
-        _ANALYSER | {"TRAC:MODE": "MAXH", "DET:TRAC": "POS"},
+        _ANALYSER | {"TRAC:MODE": "MAXH", "SWE:COUN": "0", "DET:TRAC": "POS"},
         clamps_silently=True,
         without=("SYST:ERR?",),
         padding="\0\0\0",
@@ -68,7 +85,14 @@ MODELS = {
     "rs-znb": Model(
         "Rohde-Schwarz,ZNB8-2Port",
         "vna",
-        _VNA | {"INIT:CONT": "1", "CALC:PAR:SDEF": "S11", "CALC:PAR:SEL": ""},
+        _VNA
+        | {
+            "INIT:CONT": "1",
+            "INIT:CONT:ALL": "1",
+            "SWE:COUN": "1",
+            "CALC:PAR:SDEF": "S11",
+            "CALC:PAR:SEL": "",
+        },
     ),
     "keysight-pna": Model(
         "Keysight Technologies,N5222B",

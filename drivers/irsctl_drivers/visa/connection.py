@@ -165,7 +165,7 @@ class Connection:
     def _read_reply(self, handle: "MessageBasedResource", query: str) -> str:
         bytewise = self._seeks_end and query not in self._answered_with_lf
         line = interruptibly(lambda: self._read_line(handle, bytewise))
-        if line.endswith(b"\n") and query.endswith("?"):  # commands with numbers in them never repeat
+        if line.endswith(b"\n") and "?" in query:  # commands with numbers in them never repeat
             self._answered_with_lf.add(query)
         return line.strip(_PADDING).decode("ascii", "replace")
 

@@ -11,6 +11,7 @@ from irsctl_drivers.interfaces import DeviceError, Identity, SetupError
 from irsctl_drivers.visa.connection import Connection, NoReply
 from irsctl_drivers.visa.profiles import Profile, fill
 from irsctl_drivers.visa.replies import parse_error, parse_flag, parse_number, parse_status
+from irsctl_drivers.visa.settings import Settings
 
 _MAX_QUEUED_ERRORS = 100
 _FREQUENCY_TOLERANCE_HZ, _FREQUENCY_TOLERANCE = 1e3, 1e-6  # some instruments answer with seven digits
@@ -20,6 +21,7 @@ _LOSSES = {
     "error_query": "refused commands go unnoticed",
     "done_query": "nothing waits for the instrument to finish; wait_s does that for a receiver",
     "frequency_query": "the frequency is not read back",
+    "state_query": "the source's switch is not read back",
 }
 
 _Value = TypeVar("_Value")
@@ -29,6 +31,7 @@ Refusal = tuple[int, str]  # the code, and the whole entry
 class Instrument:
     def __init__(self, connection: Connection, profile: Profile, frequency_hz: float) -> None:
         self.connection, self.profile = connection, profile
+        self.settings = Settings(connection)
         self._refused: list[str] = []  # notes on the optional commands of the last set-up
         self._unanswered: list[str] = []  # notes on the queries that this instrument lacks
         self._tried: set[str] = set()  # keys of the queries known to be answered, or replaced
@@ -37,13 +40,15 @@ class Instrument:
 
     @property
     def notes(self) -> list[str]:
-        return [*self._unanswered, *self._refused]
+        return [*self._unanswered, *self._refused, *self.settings.notes]
 
     def open(self) -> Identity:
         """Connect and set up, with the RF output off."""
         identity = self.connection.open()
         self._held = True
         self._try_query("error_query")
+        if self.profile.query:  # a generator's switch is never left unread
+            self._try_query("state_query")
         if self.profile.off:
             atexit.unregister(self.close)
             atexit.register(self.close)  # a carrier outlives the program
@@ -82,6 +87,18 @@ class Instrument:
         self._try_query("done_query")
         self._try_query("frequency_query")
         self._finish_tuning()
+        self._keep_settings()
+
+    def _keep_settings(self) -> None:
+        """Note the settings at the first set-up. At any later one, put back those that no command sets."""
+        profile = self.profile
+        if "watch" in self._tried:
+            self.settings.restore()
+        elif profile.identity_query == "*IDN?":  # an instrument older than SCPI has no rule for queries
+            always = "*OPC?" if profile.done_query == "*OPC?" else ""
+            self.settings.find(profile.watch, self._fill(profile.frequency_query) or always)
+        self._tried.add("watch")
+        self._errors()
 
     def retune(self, frequency_hz: float) -> float:
         """Send again each set-up command that holds the frequency. A failure keeps the old frequency."""
@@ -92,6 +109,8 @@ class Instrument:
                 f"No command tunes {self.connection.resource}. "
                 'Add one to the bench file, such as setup = ["FREQ {frequency_hz}"].'
             )
+        if self.settings.expected and self.settings.changed(self.settings.read()):
+            self.set_up()  # or the change would pass for an effect of the tuning
         try:
             return self._tune(frequency_hz)
         except DeviceError:
@@ -100,17 +119,33 @@ class Instrument:
                 self._tune(old_hz)
             raise
 
-    def wrong_frequency(self) -> float | None:
-        """Return the instrument's frequency, if it states one that is not the bench's."""
-        tuned_hz = self._tuned_hz()
-        return None if self._is_right(tuned_hz) else tuned_hz
+    def change(self) -> str:
+        """Return, in words, the frequency or the settings that are no longer as they were set up."""
+        query, settings = self._fill(self.profile.frequency_query), self.settings
+        replies = settings.read(also=query)
+        try:
+            tuned_hz = parse_number(replies[query]) if query else self._frequency_hz
+        except ValueError as error:
+            self.connection.close()  # it may be the reply to something else
+            raise DeviceError(
+                f"{self.connection.resource} answered {query} with {replies[query][:60]!r}: {error}."
+            ) from error
+        if not self._is_right(tuned_hz):
+            return f"it is at {tuned_hz / 1e6:.9g} MHz"
+        changes = [
+            f"{each} gives {replies[each][:80]!r} in place of {settings.expected[each][:80]!r}"
+            for each in settings.changed(replies)
+        ]
+        return ", and ".join(changes)
 
     def _tune(self, frequency_hz: float) -> float:
         self._frequency_hz, profile = frequency_hz, self.profile
         for command in (*profile.setup, *profile.optional, *profile.user_setup):
             if "{frequency_hz}" in command:
                 (self.refusal if command in profile.optional else self.require)(command)
-        return self._finish_tuning()
+        tuned_hz = self._finish_tuning()
+        self.settings.accept()
+        return tuned_hz
 
     def _finish_tuning(self) -> float:
         self.run("")

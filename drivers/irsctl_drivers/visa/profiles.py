@@ -13,6 +13,10 @@ Reply = Literal["dbm", "db", "watts", "complex"]
 _MAX_COMMAND_LENGTH = 1000
 _MAX_SETUP_COMMANDS = 200
 _QUOTED = re.compile(r"""'[^']*'|"[^"]*\"""")
+# A user's command that sets one of these can be asked back, and the instrument does not change it by itself.
+_WATCHED = re.compile(r"\b(FREQ|UNIT|BAND|BWID|SWE\w*:(POIN|TYPE)|DET|OFFS|ATT|RLEV|AVER)", re.IGNORECASE)
+_ONE_SETTING = re.compile(r"(?!.*(?:MARK|ONCE))([\w:]+) +[^;]+", re.IGNORECASE)
+SWEEP_QUERIES = ("SENS1:SWE:TYPE?", "SENS1:SWE:POIN?", "SENS1:FREQ:STAR?", "SENS1:FREQ:STOP?")  # of a VNA
 
 
 @dataclass(frozen=True)
@@ -23,12 +27,14 @@ class Profile:
     optional: Sequence[str] = ()  # sent next; a refusal is a note
     user_setup: Sequence[str] = ()  # sent last, so that they win; a refusal is an error
     frequency_query: str = ""  # some instruments clamp a frequency without a word
+    watch: Sequence[str] = ()  # queries of the other settings that a reading depends on
     identity_query: str = "*IDN?"
     done_query: str = "*OPC?"
     busy_mask: int = 0  # if not 0, done_query reads a status register, in which these bits mean busy
     error_query: str = "SYST:ERR?"
     on: str = ""  # the RF output
     off: str = ""
+    state_query: str = ""
 
     trigger: str = ""  # starts one measurement
     sweep_time_query: str = ""  # for firmware whose done_query may answer before the trace is ready
@@ -38,7 +44,6 @@ class Profile:
 
     level: str = ""
     level_query: str = ""
-    state_query: str = ""
 
     given: frozenset[str] = frozenset()  # the keys that the user set
 
@@ -47,7 +52,13 @@ def profile_names(kind: str) -> list[str]:
     return sorted(_tables(kind))
 
 
-def load_profile(kind: str, name: str | None, setup: Sequence[str], own: Mapping[str, str | None]) -> Profile:
+def load_profile(
+    kind: str,
+    name: str | None,
+    setup: Sequence[str],
+    own: Mapping[str, str | None],
+    watch: Sequence[str] | None = None,
+) -> Profile:
     """Return the profile `name`, or an empty one, with its commands replaced by those given in `own`."""
     tables = _tables(kind)
     if name is not None and name not in tables:
@@ -62,7 +73,25 @@ def load_profile(kind: str, name: str | None, setup: Sequence[str], own: Mapping
     commands: dict[str, Any] = {**(tables[name] if name else {}), **given}
     if "done_query" in given:
         commands.pop("busy_mask", None)
+    if watch is None:
+        watch = [
+            *commands.get("watch", ()),
+            *filter(_WATCHED.search, map(query_of, setup)),
+            *(SWEEP_QUERIES if commands.get("reply") == "complex" else ()),
+            *filter(None, [query_of(given.get("level", ""))]),
+        ]
+    elif isinstance(watch, str) or not all(query.count("?") == 1 and ";" not in query for query in watch):
+        raise ValueError('watch must be a list of single queries, such as ["UNIT:POW?"].')
+    for query in watch:
+        check_command("a watched query", query, placeholders=())
+    commands["watch"] = tuple(dict.fromkeys(watch))
     return Profile(**commands, user_setup=tuple(setup), given=frozenset(given))
+
+
+def query_of(command: str) -> str:
+    """Return the query that reads back what `command` sets; empty unless it is one lasting setting."""
+    setting = _ONE_SETTING.fullmatch(command.strip())
+    return f"{setting[1]}?" if setting else ""
 
 
 def fill(command: str, **values: float) -> str:

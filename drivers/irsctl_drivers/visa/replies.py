@@ -2,10 +2,16 @@
 
 import math
 import re
+from typing import Literal
+
+import numpy as np
 
 from irsctl_drivers.interfaces import Reading
 from irsctl_drivers.visa.profiles import Reply
-from irsctl_units.decibels import amplitude_to_db, db_to_power, power_to_db
+from irsctl_units.arrays import Complexes
+from irsctl_units.decibels import db_to_power, power_to_db
+
+Sweep = Literal["one frequency", "span", "unknown"]
 
 MAX_REPLY_BYTES = 65_536  # some 1,500 complex points
 FLOOR_DBM = -120.0  # what zero or negative watts read as; below any power meter's noise
@@ -13,6 +19,8 @@ FLOOR_DBM = -120.0  # what zero or negative watts read as; below any power meter
 _LOWEST_DB, _HIGHEST_DB = -400.0, 100.0  # beyond these, a number is in another unit
 _NUMBER = re.compile(r"[-+]?(?:\d++\.?\d*+|\.\d++)(?:[eE][-+]?\d{1,3})?", re.ASCII)
 _DECIMAL_COMMA = re.compile(r"[-+]?\d++,\d++(?:[eE][-+]?\d++)?", re.ASCII)
+_AGREEING_DB = 0.05  # points whose mean loses no more than this against their power are one field
+_FEWEST_TO_JUDGE, _SMOOTH = 16, 0.5  # see `_is_noise`; among fewer points, noise too may look smooth
 _MOST_FIELDS = 8  # more are a trace, whose first point is not the tone
 _ERROR = re.compile(r"""([-+]?\d{1,9})\s*+(?:,\s*+(?:["'A-Za-z].*)?)?""", re.ASCII)
 
@@ -61,7 +69,7 @@ def parse_identity(text: str) -> dict[str, str]:
     )
 
 
-def parse_reading(text: str, reply: Reply, field: int | None = None) -> Reading:
+def parse_reading(text: str, reply: Reply, field: int | None = None, sweep: Sweep = "unknown") -> Reading:
     """Return the measurement in a reply. Of several fields it is number `field`, counted from 1."""
     parts = re.split("[,;]", text.strip().removesuffix(","))
     if field is not None:
@@ -71,7 +79,7 @@ def parse_reading(text: str, reply: Reply, field: int | None = None) -> Reading:
             raise ValueError(f"that has too few fields for reply_field = {field}")
     numbers = [parse_number(part) for part in parts]
     if reply == "complex":
-        return _coherent_reading(numbers)
+        return _trace_reading(numbers, sweep)
     if field is None and _DECIMAL_COMMA.fullmatch(text.strip()):
         raise ValueError("the comma may mark decimals; if it parts two fields, set reply_field = 1")
     if len(numbers) > _MOST_FIELDS:
@@ -88,14 +96,26 @@ def parse_reading(text: str, reply: Reply, field: int | None = None) -> Reading:
     return Reading(FLOOR_DBM, notes=(f"{value:.3g} W is below the meter's zero; read as {FLOOR_DBM:g} dBm",))
 
 
-def _coherent_reading(parts: list[float]) -> Reading:
-    """Return the mean of the points, which are all at one frequency."""
+def _trace_reading(parts: list[float], sweep: Sweep) -> Reading:
+    """Return the mean power of the points, or their mean field if they are repeats of one.
+
+    Over a span the delay turns the phase from point to point, so that their mean would cancel.
+    """
     if len(parts) % 2:
         raise ValueError("those are not pairs of real and imaginary parts")
-    field = complex(sum(parts[::2]), sum(parts[1::2])) / (len(parts) // 2)
-    if abs(field) < 1e-15:
-        field = 1e-15 + 0j
-    return Reading(_plausible(float(amplitude_to_db(field))), field=field)
+    points = np.array(parts).view(complex)
+    field, power = complex(points.mean()), float(np.mean(np.abs(points) ** 2))
+    agree = power <= abs(field) ** 2 * db_to_power(_AGREEING_DB)
+    if sweep == "span" or not (agree or (sweep == "one frequency" and _is_noise(points - field))):
+        return Reading(_plausible(float(power_to_db(max(power, 1e-30)))))
+    field = field if abs(field) >= 1e-15 else 1e-15 + 0j
+    return Reading(_plausible(float(power_to_db(abs(field) ** 2))), field=field)
+
+
+def _is_noise(residuals: Complexes) -> bool:
+    """Neighbours in white noise differ by twice its power, and those of a turning phase by far less."""
+    steps, power = np.abs(np.diff(residuals)) ** 2, np.mean(np.abs(residuals) ** 2)
+    return len(residuals) < _FEWEST_TO_JUDGE or bool(steps.mean() > _SMOOTH * power)
 
 
 def _plausible(power_db: float) -> float:

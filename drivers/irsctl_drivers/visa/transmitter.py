@@ -8,7 +8,7 @@ import numpy as np
 from irsctl_drivers.interfaces import DeviceError, Identity, SetupError
 from irsctl_drivers.visa.connection import Connection, Termination
 from irsctl_drivers.visa.instrument import Instrument
-from irsctl_drivers.visa.profiles import fill, load_profile
+from irsctl_drivers.visa.profiles import fill, load_profile, query_of
 from irsctl_drivers.visa.replies import parse_flag, parse_number
 from irsctl_units.arrays import Complexes
 from irsctl_units.decibels import amplitude_to_db
@@ -47,6 +47,7 @@ class VisaTransmitter:
         error_query: str | None = None,
         identity_query: str | None = None,
         frequency_query: str | None = None,
+        watch: Sequence[str] | None = None,
     ) -> None:
         if power_dbm is not None and not -150 <= power_dbm <= 40:
             raise ValueError(f"power_dbm = {power_dbm:g} is beyond any generator. Give -150 to 40.")
@@ -55,7 +56,7 @@ class VisaTransmitter:
         own = {"level": level, "on": on, "off": off, "state_query": state_query}
         own |= {"done_query": done_query, "error_query": error_query}
         own |= {"identity_query": identity_query, "frequency_query": frequency_query}
-        self._profile = load_profile("transmitter", profile, setup, own)
+        self._profile = load_profile("transmitter", profile, setup, own, watch)
         if not (self._profile.on and self._profile.off):
             raise ValueError('A generator must be switched on and off. Give both, such as off = "OUTP OFF".')
         if power_dbm is not None and not self._profile.level:
@@ -147,6 +148,7 @@ class VisaTransmitter:
     def _set_level(self, power_dbm: float) -> None:
         if self._profile.level:
             self._instrument.require(fill(self._profile.level, power_dbm=power_dbm))
+            self._instrument.settings.accept(only=query_of(self._profile.level))
         if (actual_dbm := self._wrong_level(power_dbm)) is not None:
             raise SetupError(
                 f"{self.address} went to {actual_dbm:g} dBm when set to {power_dbm:g} dBm. "
@@ -165,8 +167,8 @@ class VisaTransmitter:
         wanted_on, query = self._radiated_dbm > -math.inf, self._profile.state_query
         if query and self._instrument.ask(query, parse_flag) != wanted_on:
             return f"the output is {'off' if wanted_on else 'on'}"
-        if (tuned_hz := self._instrument.wrong_frequency()) is not None:
-            return f"it is at {tuned_hz / 1e6:.9g} MHz"
+        if change := self._instrument.change():
+            return change
         if wanted_on and (actual_dbm := self._wrong_level(self._radiated_dbm)) is not None:
             return f"it is at {actual_dbm:g} dBm"
         return None

@@ -37,9 +37,10 @@ def test_watts_of_zero_or_less_read_as_the_floor(watts):
 
 
 @given(st.lists(st.tuples(parts, parts), min_size=1))
-def test_points_are_averaged_coherently(points):
+def test_points_are_averaged_in_power(points):
     reading = parse_reading(",".join(f"{real!r},{imag!r}" for real, imag in points), "complex")
-    assert reading.field == pytest.approx(sum(complex(*point) for point in points) / len(points), abs=1e-12)
+    power = sum(abs(complex(*point)) ** 2 for point in points) / len(points)
+    assert reading.power_db == pytest.approx(10 * math.log10(max(power, 1e-30)), abs=0.05)
     assert math.isfinite(reading.power_db)
 
 
