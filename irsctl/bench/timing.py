@@ -10,6 +10,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,6 +29,8 @@ _LAG_STEPS, _SETTLE_STEPS, _SILENT_STEPS = 32, 6, 12  # the most steps to spend 
 _CONFIRMING_STEPS = 7  # before any staleness is believed, so that a few disturbed steps are outvoted
 _OUTLIER_SIGMAS = 5.0  # a read so far out is a glitch; fewer would also drop honest reads of a weak link
 _SETTLED = 0.05  # of a step that may remain; less is lost in the noise of a few steps
+_FADING_SHARE = 0.4  # of a step; fading seldom mimics more, and too short a wait costs more than too long
+_LAG_RESOLUTION = 1 / 8  # of a step
 _WANTED_SNR_DB, _MAX_AVERAGES = 12, 16  # averaging towards a higher SNR slows every reading
 
 ReadAll = Callable[[Sequence[int]], list[Reading]]  # every receiver, after discarding so many reads of each
@@ -65,11 +68,11 @@ class StepResponse:
     reads: list[list[Reading]]  # (reads, users); the last _TAIL are settled
     times_s: list[float]  # since the latch, when each of the others began
 
-    @property
+    @cached_property
     def amplitudes(self) -> Reals:
         return db_to_amplitude(np.array([[read.power_db for read in row] for row in self.reads]))
 
-    @property
+    @cached_property
     def level(self) -> Reals:
         return self.amplitudes[-_TAIL:].mean(axis=0)
 
@@ -152,9 +155,13 @@ class _Steps:
 
     @property
     def effect(self) -> Flags:
-        """Whether the levels vary twice as much as noise alone would make them."""
-        levels = [self.responses[0].level + self._steps[0], *(each.level for each in self.responses)]
-        return np.var(levels, axis=0, ddof=1) > 2 * self.noise**2 / _TAIL
+        """Whether the patterns' means vary three times as much as noise alone would make them.
+
+        Stale reads count too: they show the effect of the pattern before.
+        """
+        means = [each.amplitudes.mean(axis=0) for each in self.responses]
+        variance = np.var([self.responses[0].level + self._steps[0], *means], axis=0, ddof=1)
+        return variance > 3 * self.noise**2 / len(self.responses[0].reads)
 
 
 class TimingEstimator:
@@ -172,7 +179,10 @@ class TimingEstimator:
         self._thorough, self._horizon_s, self._sleep = thorough, horizon_s, sleep
         self._times_settling = horizon_s > 0 and (thorough or stated.settle_s is None)
         self._wait_s = max(stated.settle_s or 0.0, horizon_s if self._times_settling else 0.0)
-        self._lag_steps, self._settle_steps = _Steps(_LAG_STEPS, 1 / 8), _Steps(_SETTLE_STEPS, 1 / 20)
+        self._lag_steps, self._settle_steps = (
+            _Steps(_LAG_STEPS, _LAG_RESOLUTION),
+            _Steps(_SETTLE_STEPS, 1 / 20),
+        )
         self._level: Reals | None = None
         self.done = not (thorough or self._times_settling or None in stated.lags)
 
@@ -209,12 +219,12 @@ class TimingEstimator:
             return
         if self.findings:
             self._settle_steps.add(response, before)
-            if self._settle_steps.enough(self._unsettled):
+            if self._settle_steps.enough(self._unsettled) and not self._may_be_fading():
                 self._conclude_settling()
                 self.done = True
         else:
             self._lag_steps.add(response, before)
-            if self._lag_steps.enough(lambda: self._lag_evidence() > 0):
+            if self._lag_steps.enough(self._lag_in_doubt):
                 self._conclude_lag()
                 self.done = not self._times_settling or all(finding.problem for finding in self.findings)
 
@@ -232,11 +242,20 @@ class TimingEstimator:
         steps = self._lag_steps
         return steps.staleness / np.clip(4 * np.maximum(steps.uncertainty, steps.misfit), 0.15, 0.5) - 1
 
+    def _lag_in_doubt(self) -> Flags:
+        """Return where a read looks stale, or the noise matters: its first estimate may be half the truth."""
+        return (self._lag_evidence() > 0) | (2 * self._lag_steps.uncertainty > _LAG_RESOLUTION)
+
+    def _may_be_fading(self) -> bool:
+        """Return whether what looks like settling is within the scatter, and more steps may yet tell."""
+        steps = self._settle_steps
+        unclear = (steps.staleness[0] > _FADING_SHARE) & (steps.staleness[0] < 4 * steps.misfit[0])
+        return len(steps.responses) < _LAG_STEPS // 2 and bool(unclear.any())
+
     def _unsettled(self) -> Flags:
         """Return (reads,), true at the delays at which the surface had not settled for some user."""
         steps, usable = self._settle_steps, [not finding.problem for finding in self.findings]
-        # Fading seldom mimics half a step, and a wait that is too short costs more than one too long.
-        limit = np.maximum(4 * steps.uncertainty, np.clip(4 * steps.misfit, _SETTLED, 0.4))
+        limit = np.maximum(4 * steps.uncertainty, np.clip(4 * steps.misfit, _SETTLED, _FADING_SHARE))
         stale = steps.staleness > limit
         # Between two fields of unlike phase the amplitude dips, and crosses its new level early.
         return (stale | (stale[0] & steps.astray))[:, usable].any(axis=1)

@@ -38,8 +38,8 @@ def test_a_tone_that_is_lost_for_a_read_is_not_taken_for_a_lag(lag):
 
 
 def test_a_weak_link_is_averaged_and_not_taken_for_a_dead_one():
-    findings = [estimated(0, 5, seed, effect=0.25) for seed in range(12)]
-    assert sum(finding.problem is None and finding.averages > 1 for finding in findings) >= 9
+    findings = [estimated(0, 5, seed, effect=0.25) for seed in range(60)]
+    assert all(finding.problem is None and finding.averages > 1 for finding in findings)
     assert estimated(0, 40, 0).averages == 1
 
 
@@ -137,11 +137,8 @@ def timing_while_fading(lag, seed, mocker):
     return estimator.timing
 
 
-def test_slow_fading_is_taken_for_neither_a_lag_nor_settling(mocker):
-    timings = [timing_while_fading(0, seed, mocker) for seed in range(100)]
-    assert sum(each.lags == (0,) for each in timings) >= 94
-    assert sum(each.settle_s == 0 for each in timings) >= 77
-
-
-def test_slow_fading_does_not_hide_a_lag(mocker):
-    assert sum(timing_while_fading(3, seed, mocker).lags == (3,) for seed in range(20)) >= 15
+@pytest.mark.parametrize(("lag", "found"), [(0, 113), (3, 104)])
+def test_slow_fading_is_taken_for_neither_a_lag_nor_settling(lag, found, mocker):
+    timings = [timing_while_fading(lag, seed, mocker) for seed in range(120)]
+    assert sum(each.lags == (lag,) for each in timings) >= found
+    assert sum(each.settle_s == 0 for each in timings) >= 98
