@@ -21,7 +21,7 @@ _NAMES = {
     "irsctl.channel.multipath": ("saleh_valenzuela",),
     "irsctl.channel.fading": ("jakes_correlation", "rician_pairs"),
     "irsctl.channel.cascade": ("channel_eigenvalues", "channel_rank", "effective_channel", "join_surfaces"),
-    "irsctl_drivers.interfaces": ("DeviceError", "Reading", "SetupError"),
+    "irsctl_drivers.interfaces": ("Capture", "DeviceError", "Reading", "SetupError"),
 }
 _HOMES = {name: module for module, names in _NAMES.items() for name in names}
 
@@ -39,7 +39,7 @@ if TYPE_CHECKING:  # for editors and type checkers, which do not run __getattr__
     from irsctl.channel.path_loss import cascaded_path_gain, path_gain
     from irsctl.solvers.frame.two_timescale import solve_two_timescale
     from irsctl.solvers.slot.sum_rate import solve
-    from irsctl_drivers.interfaces import DeviceError, Reading, SetupError
+    from irsctl_drivers.interfaces import Capture, DeviceError, Reading, SetupError
 
 
 def __getattr__(name: str) -> Any:

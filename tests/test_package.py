@@ -1,11 +1,13 @@
 import inspect
 import os
+import re
 import subprocess
 import sys
 import zipfile
 from pathlib import Path
 
 import irsctl
+from irsctl_drivers.catalog import KINDS
 from tests.conftest import ROOT
 
 
@@ -64,3 +66,14 @@ def test_the_wheel_does_the_main_job_beside_a_labs_own_modules(tmp_path):
     ran = python("script.py", env=os.environ | {"PYTHONPATH": "installed"})
     assert "installed" in ran.stdout, ran.stderr
     assert ran.stdout.endswith(" lab lab 16\n")
+
+
+def test_every_name_that_the_readme_and_the_manual_give_exists():
+    pages = [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]
+    text = "\n".join(page.read_text(encoding="utf-8") for page in pages)
+    names = set(re.findall(r"(?<![\w/.-])irsctl\.(\w+)", text))
+    for imported in re.findall(r"from irsctl import ([\w, ]+)", text):
+        names |= set(re.findall(r"\w+", imported))
+    entry_point_groups = {f"{kind}s" for kind in KINDS}
+    assert {"optimize", "Capture"} <= names
+    assert names - entry_point_groups - {"__all__"} - set(irsctl.__all__) == set()
