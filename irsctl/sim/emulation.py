@@ -129,6 +129,7 @@ def emulating(
     for table in (*tables["surfaces"].values(), tables.get("room", {})):
         table |= {key: _with_whole_paths(table[key], bench) for key in ("cell", "wiring") if key in table}
     emulation = Emulation(bench, room_of(bench), faults or Faults(), choices, tables)
+    emulation.room.draw_apart()
     if choices.transmitter:
         emulation.room.radiate(0 * emulation.room.amplitudes)
     with ExitStack() as stack:

@@ -44,7 +44,7 @@ class Room:
         self._paths = paths = place(table, layout, self.users, self.antennas)
         self.rng, self._lock = np.random.default_rng([table.seed, 1]), threading.RLock()
         self._clock, self._opened = clock, clock()
-        self._reads = [0] * len(self.users)
+        self._reads, self._read_rngs = [0] * len(self.users), [self.rng] * len(self.users)
         self._bursts: dict[int, _Burst] = {}
         self._latches: list[tuple[float, States]] = [(-np.inf, _flat(self.patterns))]
         self._speeds = [table.speeds_m_s.get(name, 0.0) / layout.wavelength_m for name in self.users]
@@ -101,28 +101,25 @@ class Room:
                 self.azimuth_deg = azimuth_deg
                 self._build()
 
-    def field(self, user: str, rng: np.random.Generator | None = None) -> complex:
-        """Return the tone at a user's antenna now, before the receiver's own noise.
+    def draw_apart(self) -> None:
+        """Give each user random numbers of its own, so that the order of their threads changes nothing."""
+        self._read_rngs = [
+            np.random.default_rng([self.table.seed, 2, user]) for user in range(len(self.users))
+        ]
 
-        A receiver that runs beside others brings its own `rng`, so that the threads' order changes nothing.
-        """
+    def field(self, user: str) -> complex:
+        """Return the tone at a user's antenna now, before the receiver's own noise."""
         with self._lock:
-            link, level = self._read(user, rng or self.rng)
+            link, level = self._read(self.users.index(user))
             return complex(level * self._held(link))
 
-    def fields(
-        self,
-        user: str,
-        times_s: Reals,
-        into_burst_s: float | None = None,
-        rng: np.random.Generator | None = None,
-    ) -> Complexes:
+    def fields(self, user: str, times_s: Reals, into_burst_s: float | None = None) -> Complexes:
         """Return the tone at times counted from now, or from `into_burst_s` after the burst began.
 
         The room itself keeps still for that time.
         """
         with self._lock:
-            (link, level), now = self._read(user, rng or self.rng), self._clock()
+            (link, level), now = self._read(self.users.index(user)), self._clock()
             held, bursts = _flat(self.patterns), dict(self._bursts)
         steady = link.channel(held)[0, 0]
         fields = np.full(len(times_s), steady)
@@ -224,10 +221,9 @@ class Room:
         read_s = self.table.read_s
         return self._reads[user] * read_s if read_s else self._clock() - self._opened
 
-    def _read(self, name: str, rng: np.random.Generator) -> tuple[TrueChannel, float]:
+    def _read(self, user: int) -> tuple[TrueChannel, float]:
         """Return the channel that one read meets, and the receiver's gain error as a factor."""
-        user = self.users.index(name)
-        table, time_s = self.table, self._time_s(user)
+        table, time_s, rng = self.table, self._time_s(user), self._read_rngs[user]
         self._reads[user] += 1
         error_db = table.drift_db_per_min * time_s / 60 + table.jitter_db * rng.standard_normal()
         return self._faded(user, time_s, rng).of(0, self.amplitudes), db_to_amplitude(error_db)

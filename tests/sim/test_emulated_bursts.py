@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+import irsctl
 from irsctl.bench.recording import RunCallbacks
 from irsctl.config.file import load_bench
 from irsctl.jobs.beam import BeamJob
@@ -16,6 +17,7 @@ from irsctl_drivers.emulators.faults import Faults
 from irsctl_drivers.emulators.iiod import PlutoEmulator
 from irsctl_drivers.pluto.receiver import PlutoReceiver
 from tests.bench.benches import bench_file, emulated, interrupt_at
+from tests.sim.test_emulation import opened_drivers
 
 BEAM = ("beam", "--target", "user1", "--json")
 WIRED = {"rows": 6, "columns": 10, "bits": 2, "wiring": "serpentine column-first inverted"}
@@ -64,6 +66,16 @@ def test_two_wired_surfaces_serve_two_users(cli):
     assert found["readings"] < 64
 
 
+def test_the_order_and_the_moment_in_which_units_capture_change_no_sample():
+    def samples(order):
+        with rich_room(users=("a", "b")) as room, opened_drivers() as drivers:
+            drivers["transmitter"].start()
+            room.play("panel", irsctl.burst_patterns((8, 8)).reshape(-1, 64), 1e-4, 60)
+            return {user: drivers[user].capture(0.005).samples.tobytes() for user in order}
+
+    assert samples("ab") == samples("ba")
+
+
 def test_a_weak_link_gets_a_longer_capture(cli):
     with rich_room(snr_db=3) as room:
         found = cli(*BEAM, "--method", "burst").json
@@ -78,8 +90,8 @@ def test_a_weak_link_gets_a_longer_capture(cli):
         ("board-reboot", 1),  # at the BURST, which follows one SET
         ("board-corrupt-command", 1),
         ("board-unplugged", 1),
-        ("pluto-restart", 5),  # in the capture, which follows a preview of four blocks
-        ("pluto-frozen", 5),
+        ("pluto-restart", 1),  # in the capture, which follows a preview
+        ("pluto-frozen", 1),
     ],
 )
 def test_a_fault_during_the_burst_costs_only_that_burst(cli, fault, after):

@@ -1,7 +1,7 @@
 """The emulators in the one simulated room, reached through the real drivers."""
 
 import contextlib
-import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,12 +12,17 @@ from irsctl_drivers.emulators.ad936x import FULL_POWER_DBM
 from irsctl_drivers.emulators.front_end import FULL_SCALE_DBM
 from irsctl_drivers.interfaces import NO_TONE, simultaneously
 from irsctl_units.decibels import mean_db
-from tests.bench.benches import bench_file, emulated
+from tests.bench.benches import bench_file, emulated, wait_until
 
 QUIET = {"snr_db": 70, "jitter_db": 0, "direct": 3}
 SIM = {"driver": "sim"}
 PLUTO_SENDS_DBM = FULL_POWER_DBM + 20 * np.log10(0.9)
 DBFS_TO_DBM = FULL_SCALE_DBM - 30
+
+
+def patient(spec):
+    """With a time-out that a busy computer does not reach."""
+    return replace(spec, options={**spec.options, "timeout_s": 60}) if spec.takes("timeout_s") else spec
 
 
 @contextlib.contextmanager
@@ -26,7 +31,7 @@ def opened_drivers():
     bench = load_bench()
     context = {"frequency_hz": bench.frequency_hz, "shared": {}}
     specs = [*bench.users, bench.transmitter, bench.positioner]
-    drivers = {spec.name: spec.build(**context) for spec in specs if spec}
+    drivers = {spec.name: patient(spec).build(**context) for spec in specs if spec}
     with contextlib.ExitStack() as stack:
         for driver in drivers.values():
             stack.callback(driver.close)
@@ -101,8 +106,7 @@ def test_each_positioner_turns_the_room(table, choice):
     path = bench_file(**{"positioner": table} if table else {})
     with emulated(path, positioner=choice) as emulation, opened_drivers() as drivers:
         drivers["positioner"].move(-12.5)
-        while drivers["positioner"].azimuth() != -12.5:
-            time.sleep(0.01)
+        wait_until(lambda: drivers["positioner"].azimuth() == -12.5)
         assert emulation.room.azimuth_deg == pytest.approx(-12.5, abs=0.01)
 
 

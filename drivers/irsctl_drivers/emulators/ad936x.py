@@ -2,6 +2,7 @@
 
 import cmath
 import math
+import re
 from collections.abc import Collection
 from xml.sax.saxutils import quoteattr
 
@@ -24,6 +25,7 @@ RX_GAIN = rx_key(0, "hardwaregain")
 GAIN_MODE = rx_key(0, "gain_control_mode")
 RX_PORT = rx_key(0, "rf_port_select")
 LOOPBACK: Key = (PHY, "DEBUG", "", "loopback")
+REGISTER: Key = (ADC, "DEBUG", "", "direct_reg_access")  # takes an address, or an address and a value
 RX_POWERDOWN: Key = (PHY, "OUTPUT", "altvoltage0", "powerdown")
 DELIVERED_RATE: Key = (ADC, "INPUT", "voltage0", "sampling_frequency")  # after the FPGA's decimator
 SAMPLE_RATE: Key = (PHY, "INPUT", "voltage0", "sampling_frequency")
@@ -32,6 +34,7 @@ TX_LO: Key = (PHY, "OUTPUT", "altvoltage1", "frequency")
 TX_POWERDOWN: Key = (PHY, "OUTPUT", "altvoltage1", "powerdown")
 
 _DEVICE_NAMES = {PHY: "ad9361-phy", DDS: "cf-ad9361-dds-core-lpc", ADC: "cf-ad9361-lpc"}
+_DMA_STATUS, _OVERFLOW = 0x80000088, 0x4  # a register of the ADC core, and its bit that a 1 clears
 _GAIN_MODES = ("manual", "slow_attack", "fast_attack", "hybrid")
 _FIXED_LIMITS = {
     "hardwaregain": (-89.75, 0),
@@ -66,6 +69,8 @@ class Ad936x:
     def restart(self) -> None:
         self.values = _power_on_values(self.antennas)
         self.decimation = 1
+        self.overflowed = True  # the flag, which stays set until it is cleared
+        self.dropping = True  # no block takes the converter's samples
 
     def leave_changed(self) -> None:
         """Do what other SDR programs do before they exit."""
@@ -89,6 +94,8 @@ class Ad936x:
             return None
         if key == DELIVERED_RATE:
             return f"{self.delivered_rate_hz:.0f}"
+        if key == REGISTER:
+            return f"0x{_OVERFLOW if self.overflowed and int(self.values[key]) == _DMA_STATUS else 0:X}"
         if key[3].endswith("_available"):
             low, high = self.limits((*key[:3], key[3].removesuffix("_available")))
             return f"[{low:.0f} 1 {high:.0f}]"
@@ -101,6 +108,11 @@ class Ad936x:
         if key == DELIVERED_RATE:
             self.decimation = round(self.number(SAMPLE_RATE) / int(text))
             return True
+        if key == REGISTER:
+            address, *value = (int(word, 0) for word in text.split())
+            if value and address == _DMA_STATUS and value[0] & _OVERFLOW:
+                self.overflowed = self.dropping
+            text = str(address)
         if key[1::2] == RX_GAIN[1::2] and self.values[*key[:3], "gain_control_mode"] != "manual":
             return True  # dropped without a word
         if key[3] == "raw":  # one switch serves every DDS
@@ -138,6 +150,8 @@ class Ad936x:
     def _accepts(self, key: Key, text: str) -> bool:
         if key == DELIVERED_RATE:
             return text in [f"{self.number(SAMPLE_RATE) / factor:.0f}" for factor in (1, 8)]
+        if key == REGISTER:
+            return bool(re.fullmatch(r"((0x[\da-fA-F]+|[1-9]\d*|0)( |$)){1,2}", text))
         if key[3] == "gain_control_mode":
             return text in _GAIN_MODES
         if key[3] in ("filter_fir_config", "rf_port_select"):
@@ -199,6 +213,7 @@ def _power_on_values(antennas: int) -> dict[Key, str]:
     channels = {
         (PHY, "", ""): {"filter_fir_config": "FIR Rx: 0,0 Tx: 0,0", "tx_path_rates": rates},
         (PHY, "DEBUG", ""): {"loopback": "0"},
+        (ADC, "DEBUG", ""): {"direct_reg_access": "0"},
         (ADC, "INPUT", "voltage0"): {"sampling_frequency": ""},
         (PHY, "INPUT", "out"): {"voltage_filter_fir_en": "0"},
         (PHY, "OUTPUT", "altvoltage0"): oscillator | {"frequency": "2400000000"},

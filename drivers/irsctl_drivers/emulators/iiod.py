@@ -7,7 +7,6 @@ import time
 from collections import deque
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
-from functools import partial
 from typing import BinaryIO, ClassVar, Self
 
 import numpy as np
@@ -30,6 +29,7 @@ _CHANNELS = {"00000003": (0,), "0000000c": (1,), "0000000f": (0, 1)}  # by the m
 _KERNEL_BUFFERS = 4
 _MAX_WANDER_HZ = 100e3
 _MAX_DRIFT_HZ = 20e3
+_LATEST_START_S = 0.05  # of a capture, after the start of a burst
 _READING_BANDWIDTH_HZ = 3662.0  # of the driver's default reading, to which a room's noise refers
 
 
@@ -55,6 +55,7 @@ class _Stream:
 
     samples: int
     mask: str
+    unbroken: int  # how many of the blocks queued at the opening are still to be sent
     blocks: deque[_Block] = field(default_factory=deque)
 
     @property
@@ -66,17 +67,22 @@ class PlutoEmulator(LoopbackServer):
     """Receives `field(frequency_hz)`, in sqrt(mW), and reports its own tone to `on_transmit`.
 
     `carrier_hz` is where the received tone should be; by default, at this Pluto's own while that is
-    on. The crystal's error puts it `tone_offset_hz` away, and skews the sample clock to match. `spurs`
-    are steady lines, as (Hz, dBm). `wide_range` is the AD9364 tuning range. `without` names attributes
-    to leave out, and `ignores_buffer_count` makes the server acknowledge a count but keep four buffers.
-    With `real_time`, samples take as long to arrive as the converter and USB need.
+    on. It is seen `tone_offset_hz` away at every frequency, and `tone_offset_ppm` of the frequency more,
+    as between two crystals; the sample clock is skewed to match. `spurs` are steady lines, as (Hz, dBm).
+    `wide_range` is the AD9364 tuning range. `without` names attributes to leave out, and
+    `ignores_buffer_count` makes the server acknowledge a count but keep four buffers. With `real_time`,
+    samples take as long to arrive as the converter and USB need. Without it no sample depends on the
+    computer's clock: the tone drifts with the samples sent.
 
     The blocks queued when a buffer is opened are unbroken, and follow the antennas' `fields`. Each later
-    one holds the field of the moment at which it was queued.
+    one follows a gap, and holds the field of the moment at which it was queued. The kernel silently
+    grants `most_blocks` at most. The overflow flag is found set after idle time. It is set again once
+    the unbroken blocks have been sent, at once if they are too few, and with `slow_link` after any block.
     """
 
     FAULTS: ClassVar[dict[str, str]] = {
         "pluto-stale-buffers": "a buffer count is refused, and four buffers are queued",
+        "pluto-few-blocks": "the kernel silently grants a single block, so a capture in several has gaps",
         "pluto-clipping": "a burst beside the tone overloads the converter for one reading",
         "pluto-gain-refused": "a receive gain is refused as out of range",
         "pluto-frequency-refused": "an oscillator frequency is refused as out of range",
@@ -99,6 +105,7 @@ class PlutoEmulator(LoopbackServer):
         wide_range: bool = True,
         noise_dbm_hz: float = -165.0,
         tone_offset_hz: float = 37e3,
+        tone_offset_ppm: float = 0.0,
         drift_hz_per_s: float = 20.0,
         linewidth_hz: float = 0.5,
         drift_step_hz: float = 8e3,
@@ -107,6 +114,8 @@ class PlutoEmulator(LoopbackServer):
         spurs: Sequence[tuple[float, float]] = (),
         without: Collection[str] = (),
         ignores_buffer_count: bool = False,
+        most_blocks: int = 64,
+        slow_link: bool = False,
         real_time: bool = False,
         seed: int = 0,
         port: int = 0,
@@ -114,7 +123,8 @@ class PlutoEmulator(LoopbackServer):
         super().__init__(port)
         self.chip = Ad936x(antennas, wide_range, without)
         self.faults = faults or Faults()
-        self.tone_offset_hz = tone_offset_hz
+        self.tone_offset_hz, self.tone_offset_ppm = tone_offset_hz, tone_offset_ppm
+        self.most_blocks, self.slow_link = most_blocks, slow_link
         self.inputs = [Antenna(field or (lambda frequency_hz: 1e-3)), Antenna(lambda frequency_hz: 0j)]
         self.on_transmit = on_transmit
         self.kernel_buffers = _KERNEL_BUFFERS
@@ -131,7 +141,8 @@ class PlutoEmulator(LoopbackServer):
         self._wander_hz = 0.0
         self._overloaded_buffers = 0
         self._frozen = False
-        self._started_at = time.perf_counter()
+        self._started_at, self._sampled_s = time.perf_counter(), 0.0
+        self._into_burst_s: float | None = None  # when the open buffer began; None leaves it to the clock
 
     @property
     def uri(self) -> str:
@@ -162,7 +173,7 @@ class PlutoEmulator(LoopbackServer):
             heard = site.name
             unit.inputs[keys.get("channel") or 0] = Antenna(
                 lambda _hz: room.field(heard),
-                partial(room.fields, heard),
+                lambda times_s: room.fields(heard, times_s, unit._into_burst_s),
                 room.noise_mw(heard) / _READING_BANDWIDTH_HZ,
             )
         if keys.get("channel") == 1 or keys.get("antennas") == 2:
@@ -250,12 +261,14 @@ class PlutoEmulator(LoopbackServer):
             self.on_transmit(frequency_hz, amplitudes.copy())
 
     def _open(self, samples: int, mask: str) -> _Stream | None:
-        stream, count, opened_at = _Stream(samples, mask.lower()), self.kernel_buffers, time.perf_counter()
+        count = min(self.kernel_buffers, 1 if self.faults.fires("pluto-few-blocks") else self.most_blocks)
+        stream, opened_at = _Stream(samples, mask.lower(), count), time.perf_counter()
         if max(_CHANNELS.get(stream.mask, [2])) >= self.chip.antennas:
             return None
         if not 0 < stream.block_bytes <= min(_MAX_BLOCK_BYTES, _MAX_QUEUED_BYTES / count):
             return None
-        self._frozen = False
+        self._frozen, self.chip.overflowed, self.chip.dropping = False, True, count < self.kernel_buffers
+        self._into_burst_s = None if self._real_time else self._rng.uniform(0, _LATEST_START_S)
         signal = self._listen(_CHANNELS[stream.mask], count * samples)
         for first in range(0, count * samples, samples):
             stream.blocks.append(_Block(signal, first, opened_at + (first + samples) / signal.rate_hz))
@@ -276,6 +289,10 @@ class PlutoEmulator(LoopbackServer):
         full_at = max(asked_at, stream.blocks[-1].full_at) + stream.samples / signal.rate_hz
         stream.blocks.append(_Block(signal, 0, full_at))
         block = stream.blocks.popleft()
+        self._sampled_s += stream.samples / signal.rate_hz
+        stream.unbroken -= 1
+        self.chip.dropping = stream.unbroken <= 0 or self.slow_link
+        self.chip.overflowed |= self.chip.dropping
         data = block.signal.render(block.first, stream.samples, self._rng)
         if self._frozen:
             data = data[: len(data) // stream.samples] * stream.samples
@@ -303,8 +320,10 @@ class PlutoEmulator(LoopbackServer):
 
     def _tone(self, inputs: Sequence[Antenna], carrier_hz: float, samples: int) -> Line:
         # The drift is a slow sine, so that it keeps the tone within reach however long the emulator runs.
-        angle = self._drift_hz_per_s * (time.perf_counter() - self._started_at) / _MAX_DRIFT_HZ
-        seen_hz = carrier_hz + self.tone_offset_hz + self._wander_hz + _MAX_DRIFT_HZ * math.sin(angle)
+        elapsed_s = time.perf_counter() - self._started_at if self._real_time else self._sampled_s
+        angle = self._drift_hz_per_s * elapsed_s / _MAX_DRIFT_HZ
+        offset_hz = self.tone_offset_hz + 1e-6 * self.tone_offset_ppm * carrier_hz
+        seen_hz = carrier_hz + offset_hz + self._wander_hz + _MAX_DRIFT_HZ * math.sin(angle)
         if not samples:
             return Line(seen_hz, np.array([[each.field(carrier_hz)] for each in inputs], dtype=complex))
         step_s = STEP / self.chip.delivered_rate_hz * seen_hz / carrier_hz  # a slow crystal sees it higher

@@ -10,7 +10,7 @@ from typing import Any, Literal
 
 from irsctl_drivers.interfaces import DeviceError, Identity, SetupError, Shared
 from irsctl_drivers.pluto.library import import_iio, quiet_libiio, unless_refused
-from irsctl_drivers.pluto.stream import Counts, Stream
+from irsctl_drivers.pluto.stream import Counts, Overflow, Stream
 from irsctl_drivers.pluto.uri import check_uri, resolve_uri
 from irsctl_drivers.waiting import check_timeout, interruptibly
 
@@ -183,11 +183,15 @@ class Radio:
 
     def record(self, channels: Sequence[int], samples: int) -> Counts:
         """Return unbroken samples, from a buffer opened for them."""
-        # The server gives up after half of the time-out, and a block is a quarter of the samples at most.
+        # The server gives up after half of the time-out, and one block may hold all the samples.
         duration_s = samples / self.sample_rate_hz
-        if long := duration_s > self.timeout_s / 2:
-            self._set_timeout(self.timeout_s + duration_s)
-        counts = self._stream.record(self._sdr._rxadc, channels, samples)
+        if long := duration_s > self.timeout_s / 4:
+            self._set_timeout(self.timeout_s + 2 * duration_s)
+        try:
+            counts = self._stream.record(self._sdr._rxadc, channels, samples, duration_s)
+        except Overflow as error:
+            self._set_timeout(self.timeout_s)
+            raise DeviceError(f"The Pluto at {self.uri} {error}") from None
         if long:
             self._set_timeout(self.timeout_s)
         return counts

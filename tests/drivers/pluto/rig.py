@@ -27,7 +27,7 @@ class Rig(contextlib.ExitStack):
             )
         )
         self.faults = self.pluto.faults
-        self._common = {"uri": self.pluto.uri, "frequency_hz": frequency_hz, "shared": {}, "timeout_s": 10}
+        self._common = {"uri": self.pluto.uri, "frequency_hz": frequency_hz, "shared": {}, "timeout_s": 60}
 
     def receiver(self, **keys):
         """Not yet open, and calibrated so that it reads the room's level in dBm."""

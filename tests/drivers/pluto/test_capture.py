@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from irsctl_drivers.emulators.ad936x import RX_GAIN
-from irsctl_drivers.emulators.iiod import Antenna
+from irsctl_drivers.emulators.iiod import Antenna, PlutoEmulator
 from irsctl_drivers.interfaces import Capturing, DeviceError, SetupError, simultaneously
 from tests.drivers.pluto.rig import FREQUENCY_HZ, Rig, opened
 
@@ -62,10 +62,48 @@ def test_a_capture_beyond_four_blocks_is_unbroken_too(monkeypatch):
         receiver, sent = opened(rig.receiver()), rayleigh(-55, 500)
         play(rig, sent)
         assert misfit(slots_of(receiver.capture(0.05)), sent) < 0.01
-    with Rig(**STEADY) as rig:
-        monkeypatch.setattr(rig.faults, "fires", lambda name: name == "pluto-stale-buffers")
+        rig.faults.rates["pluto-stale-buffers"] = 1  # the count that was once taken no longer holds
         with pytest.raises(DeviceError, match="refused 10 kernel buffers"):
-            opened(rig.receiver()).capture(0.05)
+            receiver.capture(0.05)
+
+
+@pytest.mark.parametrize("trouble", [{"most_blocks": 1}, {"most_blocks": 3}, {"slow_link": True}], ids=str)
+def test_an_overflow_between_blocks_is_a_fault_and_later_captures_are_unbroken(trouble):
+    with Rig(**STEADY | trouble) as rig:
+        receiver, sent = opened(rig.receiver()), rayleigh(-55)
+        play(rig, sent)
+        with pytest.raises(DeviceError, match="overflow"):
+            receiver.capture(0.1)
+        assert misfit(slots_of(receiver.capture(0.1)), sent) < 0.01
+
+
+def test_a_capture_that_needs_several_blocks_survives_a_slow_link_but_not_too_few_blocks(monkeypatch):
+    monkeypatch.setattr("irsctl_drivers.pluto.stream._MAX_BLOCK_BYTES", 2**16)
+    with Rig(slow_link=True, **STEADY) as rig:
+        receiver, sent = opened(rig.receiver()), rayleigh(-55, 200)
+        play(rig, sent)
+        with pytest.raises(DeviceError, match="overflow"):
+            receiver.capture(0.02)
+        assert misfit(slots_of(receiver.capture(0.02)), sent) < 0.01
+        rig.pluto.most_blocks = 3
+        with pytest.raises(DeviceError, match=r"overflow.*Restart"):
+            receiver.capture(0.02)
+
+
+def test_an_overflow_harms_neither_readings_nor_a_short_capture():
+    with Rig(most_blocks=1, slow_link=True, **STEADY) as rig:
+        receiver, sent = opened(rig.receiver()), rayleigh(-55, 300)
+        rig.assert_reads(receiver, -50, -70)
+        assert rig.pluto.chip.overflowed
+        play(rig, sent)
+        assert misfit(slots_of(receiver.capture(0.03)), sent) < 0.01
+
+
+def test_a_unit_that_shows_no_registers_still_captures():
+    with Rig(without=["direct_reg_access"], **STEADY) as rig:
+        receiver, sent = opened(rig.receiver()), rayleigh(-55)
+        play(rig, sent)
+        assert misfit(slots_of(receiver.capture(0.1)), sent) < 0.01
 
 
 def test_a_capture_that_clips_late_is_a_fault_and_the_next_is_right():
@@ -84,15 +122,27 @@ def test_an_impossible_duration_is_refused(duration_s):
         opened(rig.receiver()).capture(duration_s)
 
 
-def test_units_capture_at_once_and_in_real_time_outlast_their_time_out():
+def test_a_long_capture_gets_a_time_out_that_it_fits_in_and_readings_get_theirs_back(mocker):
+    commands = mocker.spy(PlutoEmulator, "_control")
+    mocker.patch("irsctl_drivers.pluto.radio._SAMPLE_RATE_HZ", 600_000)
+    with Rig(**STEADY) as rig:
+        receiver = opened(rig.receiver(timeout_s=10))
+        commands.reset_mock()
+        receiver.capture(2.6)
+        sent = [call.args[1] for call in commands.call_args_list]
+    # libiio gives the server half of its own time-out.
+    assert [int(words[1]) for words in sent if words[0] == "TIMEOUT"] == [5000 + 2600, 5000]
+
+
+def test_units_capture_at_once_and_in_real_time():
     with Rig(real_time=True, **STEADY) as one, Rig(real_time=True, **STEADY) as two:
-        receivers, sent = [opened(rig.receiver(timeout_s=0.5)) for rig in (one, two)], rayleigh(-55, 6000)
+        receivers, sent = [opened(rig.receiver()) for rig in (one, two)], rayleigh(-55, 2000)
         play(one, sent)
         play(two, sent[::-1])
         began = time.perf_counter()
         with ThreadPoolExecutor() as threads:
-            captures = list(threads.map(lambda receiver: receiver.capture(0.6), receivers))
-        assert time.perf_counter() - began > 0.6 + 0.075  # the last of four blocks crosses USB afterwards
+            captures = list(threads.map(lambda receiver: receiver.capture(0.2), receivers))
+        assert time.perf_counter() - began > 0.2 + 0.025  # the last of four blocks crosses USB afterwards
         assert misfit(slots_of(captures[0]), sent) < 0.01
         assert misfit(slots_of(captures[1]), sent[::-1]) < 0.01
 

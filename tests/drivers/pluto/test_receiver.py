@@ -187,7 +187,8 @@ def test_a_refused_setting_fails_once_and_is_no_setup_error(fault):
 
 def test_a_stall_times_out_and_the_next_reading_is_right():
     with Rig(stall_s=200) as rig:
-        receiver = opened(rig.receiver(timeout_s=1))
+        receiver = opened(rig.receiver())
+        receiver._radio._set_timeout(0.2)  # for this connection only, so that nothing else must be quick
         rig.faults.inject("pluto-stall", after=1)
         with pytest.raises(DeviceError, match="capturing"):
             rig.read(receiver, -40)
