@@ -96,6 +96,9 @@ class CompareJob(Job):
         return BASELINES[name](rig, lambda seen: db_to_power(float(seen.power_db[0])), self.budget, rng)
 
     def perform(self, recording: Recording, known: Calibration | None, replay: Sequence[Measured]) -> Summary:
+        for method in self._own.values():
+            if method.warning:
+                recording.note(method.warning)
         recording.learn_timing()
         rig, rng = rig_of(recording.loop.devices), np.random.default_rng(self.seed)
         rounds: list[tuple[Reals, Reals, dict[str, Trial]]] = []

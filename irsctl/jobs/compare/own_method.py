@@ -4,19 +4,18 @@ import inspect
 import sys
 import traceback
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from dataclasses import dataclass
 from importlib import import_module
-from importlib.util import module_from_spec, spec_from_file_location
 from itertools import islice
 from pathlib import Path
-from types import ModuleType
 from typing import cast
 
 import numpy as np
 
 from irsctl.bench.recording import Recording
 from irsctl.config.given_patterns import Pattern, checked_patterns
+from irsctl.jobs.compare.own_modules import OwnModules
 from irsctl.jobs.measurements import Measurement, Measurements
 from irsctl.jobs.open_bench import Bench, Progress
 from irsctl_calibration.io.settings import unknown
@@ -33,7 +32,10 @@ class BudgetSpent(BaseException):
 
 
 class _TrialBench(Bench):
-    """The bench for one repeat of one function. It counts readings from 0, and keeps the best pattern."""
+    """The bench for one repeat of one function. It counts readings from 0, and keeps the best pattern.
+
+    As for the built-in methods, a ganged block is one element of its patterns.
+    """
 
     def __init__(self, recording: Recording, target: str, budget: int) -> None:
         super().__init__(recording)
@@ -44,6 +46,14 @@ class _TrialBench(Bench):
     @property
     def readings(self) -> int:
         return super().readings - self._first
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        panels = self._layout.panels
+        return (panels[0].rows, panels[0].columns) if len(panels) == 1 else (sum(p.size for p in panels),)
+
+    def pattern(self) -> States:
+        return self._layout.reduce(self._held()).reshape(self.shape)
 
     def measure(self, states: Pattern | None = None) -> Measurement:
         if self.readings >= self._budget:
@@ -84,6 +94,7 @@ class OwnMethod:
 
     name: str  # as typed: FILE.py:FUNCTION or MODULE:FUNCTION
     function: Callable[..., object]
+    modules: OwnModules | None = None  # None for an installed module
 
     @classmethod
     def load(cls, name: str) -> "OwnMethod":
@@ -91,8 +102,9 @@ class OwnMethod:
         source, _, function_name = name.rpartition(":")
         if source.endswith(".py") and not Path(source).is_file():
             raise ValueError(f"there is no file {source}. Check the path in --method {name}.")
-        with _blaming(name):
-            module = _import_file(Path(source)) if source.endswith(".py") else import_module(source)
+        modules = OwnModules(Path(source)) if source.endswith(".py") else None
+        with _running(name, modules):
+            module = modules.load() if modules else import_module(source)
         function = getattr(module, function_name, None)
         if not callable(function):
             functions = [key for key, value in vars(module).items() if inspect.isfunction(value)]
@@ -101,9 +113,18 @@ class OwnMethod:
             raise ValueError(
                 f"{name} does not run when called. Make it a plain function that returns a pattern."
             )
-        method = cls(name, function)
+        method = cls(name, function, modules)
         method._arguments(dict.fromkeys(ARGUMENTS))
         return method
+
+    @property
+    def warning(self) -> str | None:
+        if not (self.modules and self.modules.hidden):
+            return None
+        return (
+            f"{self.name} cannot import its neighbours that are named like installed modules "
+            f"({', '.join(self.modules.hidden)}): it gets the installed ones. Rename any that it needs."
+        )
 
     def run(self, recording: Recording, target: str, budget: int, seed: int) -> OwnResult:
         """Call the function. If it returns nothing or overspends, take the best pattern that it read."""
@@ -119,7 +140,7 @@ class OwnMethod:
             "seed": seed,
         }
         returned, stopped = None, False
-        with _blaming(self.name), bench:
+        with _running(self.name, self.modules), bench:
             try:
                 returned = self.function(**self._arguments(offered))
             except BudgetSpent:
@@ -149,23 +170,11 @@ class OwnMethod:
         return arguments
 
 
-def _import_file(path: Path) -> ModuleType:
-    """Import a file as Python runs a script: it may import the files beside it."""
-    folder = str(path.resolve().parent)
-    if folder not in sys.path:
-        sys.path.append(folder)
-    spec = spec_from_file_location(f"irsctl_own_{path.stem}", path)
-    assert spec and spec.loader
-    module = sys.modules[spec.name] = module_from_spec(spec)
-    spec.loader.exec_module(module)
-    return module
-
-
 @contextmanager
-def _blaming(name: str) -> Iterator[None]:
+def _running(name: str, modules: OwnModules | None) -> Iterator[None]:
     """Run a user's code, with its printing kept off stdout, and say where in it an error arose."""
     try:
-        with redirect_stdout(sys.stderr):
+        with redirect_stdout(sys.stderr), modules.active() if modules else nullcontext():
             yield
     except DeviceError:
         raise
