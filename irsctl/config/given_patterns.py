@@ -1,5 +1,6 @@
 """Patterns as a user's program gives them, checked against the bench's surfaces."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -17,7 +18,8 @@ def checked_patterns(layout: Layout, given: Pattern) -> list[States]:
     """Return one (rows, columns) pattern per surface.
 
     One surface takes a grid, a flat row or hex. Several take a mapping by name, hex texts with commas
-    between them, or one flat row: row by row, one surface after the other.
+    between them, or one flat row: row by row, one surface after the other. An array may have one state for
+    each ganged block, in place of one for each element.
     """
     surfaces = layout.surfaces
     names = [surface.name for surface in surfaces]
@@ -31,7 +33,9 @@ def checked_patterns(layout: Layout, given: Pattern) -> list[States]:
     elif isinstance(given, str):
         parts = [*given.split(",")]
     else:
-        sizes, flat = [surface.shape[0] * surface.shape[1] for surface in surfaces], _array(given)
+        flat, sizes = _array(given), [panel.size for panel in layout.panels]
+        if flat.shape != (sum(sizes),):
+            sizes = [math.prod(surface.shape) for surface in surfaces]
         parts = [*np.split(flat, np.cumsum(sizes)[:-1])] if flat.shape == (sum(sizes),) else []
     if len(parts) != len(surfaces):
         raise ValueError(
@@ -54,7 +58,8 @@ def _checked(surface: Mounted, given: ArrayLike | str) -> States:
         states = pattern_from_hex(given, rows * columns, surface.bits)
     else:
         states = _array(given)
-        if states.shape not in (surface.shape, (rows * columns,), wiring.control_shape):
+        grids = (surface.shape, wiring.control_shape)
+        if states.shape not in (*grids, *((math.prod(grid),) for grid in grids)):
             raise ValueError(
                 f"the pattern has the shape {states.shape}, but '{surface.name}' has {rows} x {columns} "
                 "elements. Give one state for each; measure_many takes several patterns."

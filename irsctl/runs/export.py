@@ -187,6 +187,8 @@ class Export:
             "users": start.users,
             "units": start.units,
         }
+        if any(surface.block != [1, 1] for surface in start.surfaces):
+            values["gangs"] = [surface.block for surface in start.surfaces]
         patterns = run.result.summary.get("patterns") if run.result else None
         if isinstance(patterns, dict) and len(patterns) == len(start.surfaces):
             best = grids(start, list(patterns.values()))
@@ -248,6 +250,8 @@ class Export:
         settings: dict[str, Any] = {}
         for name, surface in zip(names, start.surfaces, strict=True):
             settings |= {f"shape{name}": f"{surface.rows}x{surface.columns}", f"bits{name}": surface.bits}
+            if surface.block != [1, 1]:
+                settings[f"gang{name}"] = f"{surface.block[0]}x{surface.block[1]}"
         settings |= {
             "frequency_hz": start.frequency_hz,
             "simulated": int(start.simulated),

@@ -98,6 +98,16 @@ def test_the_fit_of_a_burst_run_is_no_worse_than_the_run_and_says_what_it_lacks(
     assert any("from a burst" in note for note in result["notes"])
 
 
+def test_the_fit_of_a_ganged_burst_run_or_its_export_can_be_applied(cli):
+    beam = irsctl.beam("user1", bench_file("bench.toml", size=4, surface={"gang": [1, 2]}), method="burst")
+    assert [cli("export", "--out", name).code for name in ("run.csv", "run.mat")] == [0, 0]
+    for source in (beam["run"], "run.csv"):
+        result = cli("fit", source, "--out", "best.hex", "--json").json
+        assert cli("apply", "best.hex").code == 0
+        assert result["predicted_db"] == pytest.approx(beam["power_db"], abs=1)
+    assert read_log("run.mat", LogOptions()).surfaces[0].block == (1, 2)
+
+
 @pytest.mark.parametrize("name", ["export-v1.csv", "export-v1.npz", "export-v1.mat"])
 def test_exports_of_format_1_hold_their_whole_run(name):
     exported, run = (read_log(str(SAMPLES / each), LogOptions()) for each in (name, "run-v1"))

@@ -32,6 +32,7 @@ from irsctl_calibration.logs.log import (
     stored_unit,
 )
 from irsctl_calibration.logs.numbered import look_up
+from irsctl_calibration.logs.outliers import without_gross_errors
 from irsctl_calibration.logs.patterns import (
     INDEX_WORDS,
     names_pattern,
@@ -58,6 +59,7 @@ class _Rows:
     columns: _Arrays  # the other arrays with one entry for each row
     comparable: Flags
     notes: Sequence[str] = ()
+    heading: Heading | None = None  # of a user's readings
 
 
 def _setting(name: str, array: _Array) -> Setting:
@@ -70,8 +72,9 @@ def _is_vector(array: _Array, length: int) -> bool:
 
 def _declared_surfaces(arrays: _Arrays) -> list[LoggedSurface]:
     shapes, bits = arrays["shapes"].reshape(-1, 2).astype(int), arrays["bits"].ravel().astype(int)
-    described = zip(texts(arrays["surfaces"]), shapes.tolist(), bits.tolist(), strict=True)
-    return [LoggedSurface(name, (rows, columns), depth) for name, (rows, columns), depth in described]
+    blocks = arrays.get("gangs", np.ones_like(shapes)).reshape(-1, 2).astype(int)
+    described = zip(texts(arrays["surfaces"]), shapes.tolist(), bits.tolist(), blocks.tolist(), strict=True)
+    return [LoggedSurface(name, tuple(shape), depth, tuple(block)) for name, shape, depth, block in described]
 
 
 def _exported_rows(arrays: _Arrays, surfaces: Sequence[LoggedSurface], options: LogOptions) -> _Rows:
@@ -224,6 +227,7 @@ def _users_rows(arrays: _Arrays, surface: LoggedSurface, options: LogOptions, wh
         {each: array.ravel()[rows] for each, array in others.items() if _is_vector(array, len(states))},
         np.ones(len(rows), bool),
         [*notes, *[f"Not used: {describe_arrays(others)}."] * bool(others)],
+        heading if power_candidates([heading]) else Heading.parse(name),  # `loss.values` is a loss too
     )
 
 
@@ -251,7 +255,9 @@ def _read(arrays: _Arrays, options: LogOptions) -> Log:
         else _users_rows(with_complex_pairs(arrays), surfaces[0], options, where)
     )
     selected, pooled = _selected(rows, where)
-    power_db, has_reading, unit = powers_in_db(rows.values.astype(float), [rows.unit], options.unit)
+    power_db, has_reading, unit, read_as = powers_in_db(
+        rows.values.astype(float), [rows.unit], options.unit, rows.heading
+    )
     kept = selected & has_reading & rows.comparable
     if not kept.any():
         raise ValueError("it holds no usable readings. Choose another log, or check --where.")
@@ -264,13 +270,17 @@ def _read(arrays: _Arrays, options: LogOptions) -> Log:
         for reason, lost in reasons.items()
         if np.any(selected & lost)
     ]
+    numbers = np.flatnonzero(kept)
+    kept[numbers], gross = without_gross_errors(
+        rows.states[kept], power_db[kept], (numbers + 1).tolist(), "reading"
+    )
     return Log(
         surfaces,
         rows.states[kept],
         power_db[kept],
         unit,
         int(np.sum(selected & ~kept)),
-        (*kept_note(selected, options.where), *dropped, *rows.notes, *varying),
+        (*read_as, *kept_note(selected, options.where), *dropped, *gross, *rows.notes, *varying),
         is_export and bool(arrays["simulated"].item()),
         None if rows.phase_rad is None else rows.phase_rad[kept],
     )

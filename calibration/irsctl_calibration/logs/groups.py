@@ -22,6 +22,16 @@ def label_equal(rows: States) -> _Numbers:
     return np.array([labels.setdefault(row.tobytes(), len(labels)) for row in rows], dtype=np.intp)
 
 
+def gang_leaders(surfaces: Sequence[LoggedSurface]) -> _Numbers:
+    """Return, for each of the N elements, the first of those that are ganged with it."""
+    leaders, start = [], 0
+    for surface in surfaces:
+        (down, across), numbers = surface.block, start + np.arange(surface.size).reshape(surface.shape)
+        leaders.append(numbers[::down, ::across].repeat(down, axis=0).repeat(across, axis=1).ravel())
+        start += surface.size
+    return np.concatenate(leaders)
+
+
 @dataclass(frozen=True, eq=False)
 class Groups:
     """A group's state is that of its first element. No group spans two surfaces."""

@@ -8,6 +8,7 @@ import numpy as np
 from irsctl_calibration.io.headings import Heading, unit_of
 from irsctl_calibration.io.patterns import MAX_BITS, MAX_ELEMENTS
 from irsctl_calibration.io.settings import unknown
+from irsctl_calibration.logs.losses import gains_of, names_link_loss, names_loss
 from irsctl_units.arrays import Flags, Reals, States
 from irsctl_units.decibels import amplitude_to_db, power_to_db
 from irsctl_units.wording import counted
@@ -39,6 +40,7 @@ _VAGUE_POWER_WORDS = {"level", "p", "signal", *_AMPLITUDE_WORDS}
 _OTHER_POWER_WORDS = {"tx", "transmit", "transmitted", "noise", "predicted", "std", "supply", "gain", "ref"}
 REFLECTIONS = {"s11", "s22"}  # of the antennas, which a network analyser saves beside the link's S21
 _LARGEST_DB = 300.0  # instruments write 9.91E37 for "no value"
+_MOST_RECEIVED_DBM = 30.0  # a watt destroys a receiver's input
 
 
 @dataclass(frozen=True)
@@ -46,12 +48,15 @@ class LoggedSurface:
     name: str
     shape: tuple[int, int]
     bits: int
+    block: tuple[int, int] = (1, 1)  # the rows and columns of elements that its bench gangs
 
     def __post_init__(self) -> None:
         if min(self.shape) < 1 or self.size > MAX_ELEMENTS or not 1 <= self.bits <= MAX_BITS:
             raise ValueError(
                 f"{self} is not possible. Give 1 to {MAX_ELEMENTS:,} elements of 1 to {MAX_BITS} bits."
             )
+        if min(self.block) < 1 or np.any(np.mod(self.shape, self.block)):
+            raise ValueError(f"a gang of {self.block} does not fill {self}. Export the run again.")
 
     def __str__(self) -> str:
         return f"{self.shape[0]} x {self.shape[1]} elements of {counted(self.bits, 'bit')}"
@@ -116,6 +121,14 @@ def stored_unit(heading: Heading, written: str, typed: str | None) -> str:
     return AMPLITUDE if is_amplitude and (written or _typed_unit(typed)) == "linear" else written
 
 
+def is_loss(heading: Heading) -> bool:
+    """Return whether a column holds losses. `Power after attenuator [dBm]` holds powers."""
+    is_absolute = heading.unit in _POWER_UNITS and _POWER_UNITS[heading.unit][0] != "dB"
+    return names_loss(heading) and not (
+        is_absolute and {*heading.words} & (_POWER_WORDS | _VAGUE_POWER_WORDS)
+    )
+
+
 def names_phase(heading: Heading) -> bool:
     """Return whether a heading names a reading's phase, and not the angle of an antenna."""
     words = {*heading.words}
@@ -146,17 +159,21 @@ def check_version(source: object, version: float) -> None:
 
 
 def power_candidates(headings: Sequence[Heading]) -> list[int]:
-    """Return the headings most likely to be those of received powers."""
+    """Return the headings most likely to be those of received powers, or else of the link's loss."""
     usable = {
         n: heading
         for n, heading in enumerate(headings)
         if not ({*heading.words} & _OTHER_POWER_WORDS or names_phase(heading))
     }
     usable = {n: h for n, h in usable.items() if not {*h.words} & REFLECTIONS} or usable
+    losses = [
+        n for n, h in usable.items() if is_loss(h) and names_link_loss(h) and h.unit in ("", *_POWER_UNITS)
+    ]
+    usable = {n: heading for n, heading in usable.items() if not is_loss(heading)}
     named = [n for n, heading in usable.items() if {*heading.words} & _POWER_WORDS]
     by_unit = [n for n, heading in usable.items() if heading.unit in _POWER_UNITS]
     vague = [n for n, heading in usable.items() if {*heading.words} & _VAGUE_POWER_WORDS]
-    found = named or [n for n in by_unit if n in vague] or by_unit or vague
+    found = named or [n for n in by_unit if n in vague] or sorted((by_unit or vague) + losses)
     # The same power in two units is one candidate.
     first = {headings[n].words: headings[n] for n in reversed(found)}
     return [n for n in found if headings[n].unit == first[headings[n].words].unit]
@@ -171,11 +188,16 @@ def choose_user(names: Sequence[str], user: str | None, flags: str = "--user") -
     return 0 if user is None else names.index(user)
 
 
-def powers_in_db(values: Reals, units: Sequence[str], given_unit: str | None) -> tuple[Reals, Flags, str]:
-    """Return the values in decibels, which of them are readings at all, and their unit.
+def powers_in_db(
+    values: Reals, units: Sequence[str], given_unit: str | None, heading: Heading | None
+) -> tuple[Reals, Flags, str, list[str]]:
+    """Return the values as powers in decibels, which of them are readings at all, their unit, and notes.
 
-    `units` has one entry for each row, or one for all.
+    `units` has one entry for each row, or one for all. `heading` is None for one of our own exports.
     """
+    loss = heading.text if heading and is_loss(heading) else None
+    if loss and given_unit is None and 1 < np.median(np.abs(np.nan_to_num(values))) < _LARGEST_DB:
+        given_unit = "dB"  # a link's loss as a ratio would be in the thousands at least
     is_number = np.isfinite(values)
     spelled = np.broadcast_to(np.asarray(units, dtype=object), values.shape)
     power_db, names = np.full(len(values), np.nan), set()
@@ -198,7 +220,17 @@ def powers_in_db(values: Reals, units: Sequence[str], given_unit: str | None) ->
     named = sorted(names - {"dB"})
     if len(named) > 1:
         raise ValueError(f"the powers mix {' and '.join(named)}. Convert them to one unit.")
-    return power_db, np.abs(power_db) < _LARGEST_DB, named[0] if named else "dB"
+    is_reading = np.abs(power_db) < _LARGEST_DB
+    if loss:
+        gain_db, note = gains_of(np.where(is_reading, power_db, np.nan), loss)
+        return gain_db, is_reading, "dB", [note]
+    unit, notes = named[0] if named else "dB", []
+    if heading and unit == "dBm" and np.sum(power_db[is_reading] > _MOST_RECEIVED_DBM) > is_reading.sum() / 2:
+        notes.append(
+            f"The powers are above {_MOST_RECEIVED_DBM:+.0f} dBm, and the highest was taken for the best. If "
+            "they are losses or lack their minus signs, head the column `loss [dB]`."
+        )
+    return power_db, is_reading, unit, notes
 
 
 def burst_note(purposes: Sequence[str]) -> list[str]:

@@ -27,6 +27,7 @@ from irsctl_calibration.logs.log import (
     powers_in_db,
 )
 from irsctl_calibration.logs.numbered import look_up
+from irsctl_calibration.logs.outliers import without_gross_errors
 from irsctl_calibration.logs.patterns import (
     NUMBERS_HINT,
     Decoded,
@@ -88,12 +89,11 @@ def _exported_surfaces(table: Table) -> dict[int, LoggedSurface]:
     surfaces = {}
     for column, heading in enumerate(table.headings):
         word, _, name = heading.text.partition(" ")
-        shapes, bits = (_column(table, f"{key} {name}".strip()) for key in ("shape", "bits"))
+        shapes, bits, gangs = (_column(table, f"{key} {name}".strip()) for key in ("shape", "bits", "gang"))
         if word.lower() == "pattern" and shapes and bits and quantity(bits[0])[0].is_integer():
             with _at_line(table, table.lines[0]):
-                surfaces[column] = LoggedSurface(
-                    name or "surface", parse_shape(shapes[0]), int(quantity(bits[0])[0])
-                )
+                shape, block = parse_shape(shapes[0]), parse_shape(gangs[0]) if gangs else (1, 1)
+                surfaces[column] = LoggedSurface(name or "surface", shape, int(quantity(bits[0])[0]), block)
     return surfaces
 
 
@@ -188,7 +188,10 @@ def read_log_table(path: Path, options: LogOptions) -> Log:
     table, used, notes = _selected(table, options)
     readings = read_readings(table, options, bool(declared))
     with _at_line(table, table.header_line):
-        power_db, has_reading, unit = powers_in_db(readings.values, readings.units, options.unit)
+        heading = None if declared else Heading.parse(table.name(readings.columns[0]))
+        power_db, has_reading, unit, read_as = powers_in_db(
+            readings.values, readings.units, options.unit, heading
+        )
     used, rows = used | {*readings.columns}, np.arange(len(table.rows))
 
     def keep(kept: Flags, reason: str) -> None:
@@ -226,13 +229,15 @@ def read_log_table(path: Path, options: LogOptions) -> Log:
         varying = check_one_setup(
             (_setting(table, n) for n in others), states, power_db[rows], bool(declared)
         )
+    sound, gross = without_gross_errors(states, power_db[rows], table.lines, table.counted_in)
+    rows = rows[sound]
     return Log(
         surfaces,
-        states,
+        states if sound.all() else states[sound],
         power_db[rows],
         unit,
         len(power_db) - len(rows),
-        (*notes, *(note for part in parts for note in part.notes), *unused, *varying),
+        (*read_as, *notes, *gross, *(note for part in parts for note in part.notes), *unused, *varying),
         bool(declared) and "1" in _column(table, "simulated")[:1],
         None if readings.phase_rad is None else readings.phase_rad[rows],
     )

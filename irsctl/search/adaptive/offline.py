@@ -13,11 +13,12 @@ from irsctl.search.adaptive.explorer import MOST_ENTRIES
 from irsctl.search.adaptive.learner import FIRST_FIT, Learner
 from irsctl.search.protocol import Observation, Panel, Probe
 from irsctl.solvers.coupled import best_link_pattern
+from irsctl.solvers.discrete import best_pattern
 from irsctl_calibration.cells.cell import ideal_reflection
 from irsctl_calibration.fit.link_fit import fit_link
 from irsctl_calibration.fit.parameters import Elements
 from irsctl_calibration.logs.advice import PATTERNS_PER_GROUP, advice, is_stepwise
-from irsctl_calibration.logs.groups import Groups, label_equal
+from irsctl_calibration.logs.groups import Groups, gang_leaders, label_equal
 from irsctl_calibration.logs.log import Log
 from irsctl_calibration.model.link import LinkModel
 from irsctl_units.arrays import Complexes, Flags, Reals, States
@@ -68,6 +69,7 @@ class LogFit:
     held_out_stretches: bool  # whether those were runs of rows, or patterns drawn at random
     used_phase: bool
     notes: tuple[str, ...]
+    best_row_db: float  # the highest reading that is no outlier
 
     @property
     def states(self) -> States:
@@ -107,8 +109,11 @@ def fit_log(log: Log, rng: np.random.Generator, progress: Progress | None = None
     method, models = _cross_validate(
         _methods(log, groups, states, stepwise, rng), folds, states, log.power_db, stepwise, progress
     )
-    coupled = None
-    if len(log.surfaces) == 1 and states is log.states and not (stepwise or method.uses_phase):
+    # A burst switches every element, also where the bench gangs them and would refuse such a pattern.
+    leaders, coupled = gang_leaders(log.surfaces), None
+    ganged = np.flatnonzero(leaders != np.arange(len(leaders)))
+    allowed = np.all(log.states[:, ganged] == log.states[:, leaders[ganged]], axis=1)
+    if len(log.surfaces) == 1 and states is log.states and not (stepwise or method.uses_phase or len(ganged)):
         amplitudes = db_to_amplitude(log.power_db)
         coupled = coupled_links(models[0], log.surfaces[0].shape, states, amplitudes, folds[0], rng)
     link = coupled[1] if coupled else method.fit(np.ones(len(states), bool))
@@ -121,16 +126,19 @@ def fit_log(log: Log, rng: np.random.Generator, progress: Progress | None = None
     residuals = errors_db(link, states, log.power_db)
     strong_errors_db = _of_strongest(held_out, held_db - held_out)
     reading_error_db = _reading_error_db(residuals, log.power_db, groups.count, strong_errors_db)
-    modelled = _predicted_offer(link, models, folds, strong_errors_db)
+    modelled = _predicted_offer(link, leaders[groups.first_elements], models, folds, strong_errors_db)
     limit_db = _outlier_limit_db(held_out, held_db, reading_error_db)
     outlying = residuals > limit_db
     # Nulls have large errors too, so only high outliers are kept from making the model look poor.
     usual_rms_db = rms(held_out[held_out <= limit_db])
-    logged = _logged_offer(states, patterns, log.power_db, residuals, outlying, reading_error_db)
+    # An outlier counts only if it was repeated.
+    confirmed = np.bincount(patterns, outlying) > np.maximum(np.bincount(patterns) / 2, 1)
+    trusted = ~outlying | confirmed[patterns]
+    logged = _logged_offer(states, patterns, log.power_db, residuals, trusted & allowed, reading_error_db)
     missed_db = logged.power_db - float(link.power_db(logged.states))
     if stepwise:
         modelled = _widened(modelled, logged, link)
-    offer, notes = _better(modelled, logged, log, stepwise)
+    offer, notes = _better(modelled, logged, log.power_db[allowed].max(initial=-np.inf), log.unit, stepwise)
     if coupled:
         notes.append(
             "The elements are coupled: a multiport model predicts held-out rows better, and is used."
@@ -145,6 +153,7 @@ def fit_log(log: Log, rng: np.random.Generator, progress: Progress | None = None
         stepwise,
         method.uses_phase,
         (*advice(link, states, count, log.power_db[~outlying], usual_rms_db, missed_db), *notes),
+        float(log.power_db[trusted].max()),
     )
 
 
@@ -268,15 +277,23 @@ def _methods(
 
 
 def _predicted_offer(
-    link: LinkModel, models: Sequence[LinkModel], folds: Sequence[Flags], strong_errors_db: Reals
+    link: LinkModel,
+    gangs: _Labels,
+    models: Sequence[LinkModel],
+    folds: Sequence[Flags],
+    strong_errors_db: Reals,
 ) -> Offer:
-    """Return the model's optimum, with an error of three parts.
+    """Return the model's optimum with one state for each of the (K,) `gangs`, and an error of three parts.
 
     They are the posterior variance of the gains; how far the prediction moves when a fold is left out, as
     in a jackknife, which shows false minima too; and the bias on the strongest held-out rows.
     """
     levels = np.repeat([len(cell) for cell in link.cells], link.sizes)
-    states = (best_link_pattern(link) % levels).astype(np.uint8)
+    terms = np.zeros((gangs.max() + 1, link.terms.shape[1]), complex)
+    np.add.at(terms, gangs, link.terms)
+    is_free = len(np.unique(gangs)) == len(gangs)
+    best = best_link_pattern(link) if is_free else best_pattern(link.direct, terms)[gangs]
+    states = (best % levels).astype(np.uint8)
     power_db, power = float(link.power_db(states)), abs(link.field(states)) ** 2 + link.noise_power
     posterior_db = DB_PER_RATIO * np.sqrt(
         2 * link.prediction_variance / np.maximum(power, np.finfo(float).tiny)
@@ -305,28 +322,28 @@ def _logged_offer(
     patterns: _Labels,
     power_db: Reals,
     residuals: Reals,
-    outlying: Flags,
+    counted_rows: Flags,
     reading_error_db: float,
 ) -> Offer:
-    """Return the logged pattern of the highest mean reading. An outlier counts only if it was repeated."""
-    confirmed = np.bincount(patterns, outlying) > np.maximum(np.bincount(patterns) / 2, 1)
-    counts = np.bincount(patterns, ~outlying | confirmed[patterns])
-    sums_db = np.bincount(patterns, power_db * (~outlying | confirmed[patterns]))
+    """Return the logged pattern of the highest mean reading in the rows that count."""
+    counts, sums_db = np.bincount(patterns, counted_rows), np.bincount(patterns, power_db * counted_rows)
     mean_db = np.where(counts > 0, sums_db / np.maximum(counts, 1), -np.inf)
     best = int(mean_db.argmax())
     row = int(np.argmax(patterns == best))
     # The highest of many readings tends to be a lucky one, by about as much as it exceeds the model.
     luck_db = mean_db[best] - (power_db[row] - residuals[row])
-    error_db = np.hypot(reading_error_db / np.sqrt(counts[best]), luck_db)
+    error_db = np.hypot(reading_error_db / np.sqrt(max(counts[best], 1)), luck_db)
     return Offer(states[row], float(mean_db[best]), float(error_db), is_logged=True)
 
 
-def _better(modelled: Offer, logged: Offer, log: Log, stepwise: bool) -> tuple[Offer, list[str]]:
+def _better(
+    modelled: Offer, logged: Offer, highest_db: float, unit: str, stepwise: bool
+) -> tuple[Offer, list[str]]:
     """Return the model's pattern if it is predicted clearly above the best logged one, and else that one."""
     margin_db, notes = modelled.power_db - logged.power_db, []
-    if log.power_db.max() > max(modelled.power_db, logged.power_db) + max(logged.error_db, 1):
+    if highest_db > max(modelled.power_db, logged.power_db) + max(logged.error_db, 1):
         notes.append(
-            f"The highest reading, {level(log.power_db.max(), log.unit)}, is far above what the other rows "
+            f"The highest reading, {level(highest_db, unit)}, is far above what the other rows "
             "predict for its pattern, and was taken for an outlier. Measure that pattern again to be sure."
         )
     if np.array_equal(modelled.states, logged.states):
