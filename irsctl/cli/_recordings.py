@@ -1,5 +1,6 @@
 """`irsctl fit` on a SigMF recording of a burst."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -36,7 +37,7 @@ class _Surface:
     cycle: Cycle
     cell: Complexes
     wiring: Wiring
-    wiring_known: bool = True
+    notes: tuple[str, ...] = ()  # on what is not known of it
 
 
 def fit_recording(
@@ -49,13 +50,14 @@ def fit_recording(
     out: Path | None,
     bench: Path | None = None,
     surface: str | None = None,
+    where: Sequence[str] = (),
 ) -> Output:
     """Return the best pattern for the burst in a recording, and save it in `out`."""
     if user is not None and not user.isdecimal():
         raise ValueError(f"--user is {user!r}. For a recording, give the number of a channel, from 1.")
     channel = None if user is None else int(user)
-    recording = read_recording(path, channel)
-    other = read_recording(check, channel) if check else None
+    recording = read_recording(path, channel, where)
+    other = read_recording(check, channel, where) if check else None
     check_outputs(out, inputs=[*recording.files, *(other.files if other else ())], bench=bench)
     settings = recording.settings
     played = _of_bench(bench, surface, shape, bits) if bench or surface else _of_flags(recording, shape, bits)
@@ -82,7 +84,7 @@ def fit_recording(
         "groups": found.states.size,
         "group_kind": kinds.get(wiring.block, "mixed"),
         "simulated": settings.simulated,
-        "notes": _notes(found, played, checked=other is not None),
+        "notes": [*recording.notes, *played.notes, *_notes(found, checked=other is not None)],
         "out": out,
         "random_mean_db": found.random_mean_db,
         "left_db": found.left_db,
@@ -108,14 +110,30 @@ def _of_bench(
 def _of_flags(recording: SampleRecording, shape: tuple[int, int] | None, bits: int | None) -> _Surface:
     """Return the surface that the flags describe, or else the recording. By default its wiring is plain."""
     path, settings = recording.files[0], recording.settings
+    if settings.places and (
+        shape not in (None, settings.shape or shape) or bits not in (None, settings.bits or bits)
+    ):
+        raise ValueError(f"--shape or --bits differs from what {path} says of its surface. Leave them out.")
     if (shape := shape or settings.shape) is None:
         raise ValueError(f"{path} does not give the surface's size. Add --shape 16x16, say, or --bench FILE.")
     cycle = cycle_for(shape, (settings.bits or 1) if bits is None else bits)
     places = list(range(cycle.elements)) if settings.places is None else settings.places
-    if sorted(places) != list(range(cycle.elements)) or settings.inverted_bits >= 2**cycle.bits:
+    block = settings.block or (1, 1)
+    is_whole = sorted(places) == list(range(cycle.elements)) and not (
+        shape[0] % block[0] or shape[1] % block[1]
+    )
+    if not is_whole or settings.inverted_bits >= 2**cycle.bits:
         raise ValueError(f"the wiring in {path} is that of another surface. Check --shape and --bits.")
-    wiring = Wiring(*shape, (1, 1), np.array(places), settings.inverted_bits)
-    return _Surface("surface", cycle, ideal_reflection(2**cycle.bits), wiring, settings.places is not None)
+    notes = []
+    if settings.places is None:
+        notes.append(
+            "The pattern is in the order of the wire. If the bench file has a `wiring` or a `gang`, give it "
+            "with --bench."
+        )
+    elif settings.block is None:
+        notes.append("The recording names no gang. If the bench file has a `gang`, give it with --bench.")
+    wiring = Wiring(*shape, block, np.array(places), settings.inverted_bits)
+    return _Surface("surface", cycle, ideal_reflection(2**cycle.bits), wiring, tuple(notes))
 
 
 def _decoded(recording: SampleRecording, surface: _Surface, slot_s: float) -> DecodedBurst:
@@ -131,7 +149,7 @@ def _decoded(recording: SampleRecording, surface: _Surface, slot_s: float) -> De
                 full_scale=recording.settings.full_scale,
             )
     except ValueError as error:
-        raise ValueError(f"{recording.files[0]}: {error}") from error
+        raise ValueError(" ".join([f"{recording.files[0]}: {error}", *recording.notes])) from error
 
 
 def _errors_db(found: DecodedBurst, other: DecodedBurst, cycle: Cycle) -> Reals:
@@ -141,13 +159,8 @@ def _errors_db(found: DecodedBurst, other: DecodedBurst, cycle: Cycle) -> Reals:
     return power_to_db(other.pattern_power[heard]) - amplitude_to_db(np.concatenate(fields))
 
 
-def _notes(found: BurstChannel, surface: _Surface, checked: bool) -> list[str]:
+def _notes(found: BurstChannel, checked: bool) -> list[str]:
     said = []
-    if not surface.wiring_known:
-        said.append(
-            "The pattern is in the order of the wire. If the bench file has a `wiring` or a `gang`, give it "
-            "with --bench."
-        )
     if found.left_db > _NOTED_LEFT_DB:
         said.append("The burst is weak. A longer recording would give a better pattern.")
     if found.misfit > _NOTED_MISFIT:

@@ -33,9 +33,12 @@ def burst(
     if out is None:
         if user:
             raise ValueError("--user chooses whose capture is saved. Give --out too, or leave --user out.")
-        summary = play_burst(load_bench(bench), surface, slot, duration, _announce)
+        loaded = load_bench(bench)
+        summary = play_burst(loaded, surface, slot, duration, _announce)
         rows, columns = summary["shape"]
         flags = f"--shape {rows}x{columns} --bits {summary['bits']} --slot {summary['slot_s']:g}"
+        if loaded.path:  # it holds the wiring, the gang and the cell
+            flags += f' --bench "{loaded.path}"' + (f' --surface "{surface}"' if surface else "")
         shown = [f"The burst is over. Next: irsctl fit RECORDING.sigmf-meta {flags}"]
     else:
         summary = save_burst(load_bench(bench), surface, slot, duration, user or [], out)

@@ -79,7 +79,7 @@ def fit(
     from irsctl.cli._console import progress
     from irsctl.config.outputs import check_outputs
     from irsctl.runs.logs import read_log
-    from irsctl.runs.sigmf_files import is_recording
+    from irsctl.runs.sigmf_files import is_recording, refuse_samples
     from irsctl.search.adaptive.offline import fit_log
     from irsctl_calibration.io.patterns import check_pattern_path, parse_shape, write_pattern
     from irsctl_calibration.logs.log import LogOptions
@@ -90,16 +90,16 @@ def fit(
     size = None if shape is None else parse_shape(shape)
     columns = (pattern_column, power_column, tuple(where or ()))
     options = LogOptions(size, bits, user, unit, *columns, skip_bad_rows, patterns, first_number)
-    if is_recording(log):
+    if is_recording(log, slot is not None):
         from irsctl.cli._recordings import fit_recording
 
-        if options != LogOptions(size, bits, user):
+        if options != LogOptions(size, bits, user, where=options.where):
             raise ValueError("a recording has no columns or rows. Leave out the options that choose them.")
-        return fit_recording(
-            Path(log), size, bits, slot, user, Path(check) if check else None, out, bench, surface
-        )
-    if (slot, bench, surface) != (None, None, None):
-        raise ValueError("--slot, --bench and --surface describe a SigMF recording. For a log, give --shape.")
+        second = Path(check) if check else None
+        return fit_recording(Path(log), size, bits, slot, user, second, out, bench, surface, options.where)
+    refuse_samples(Path(log), slot is not None)
+    if bench or surface:
+        raise ValueError("--bench and --surface describe a SigMF recording. For a log, give --shape.")
     fitted = read_log(log, options)
     first = fitted.surfaces[0]
     if out and len(fitted.surfaces) > 1:
@@ -152,7 +152,7 @@ def _summary(log: Log, found: LogFit, other: Log | None) -> dict[str, Any]:
         "predicted_db": found.offer.power_db,
         "predicted_error_db": found.offer.error_db,
         "pattern_from": "log" if found.offer.is_logged else "model",
-        "best_logged_db": log.power_db.max(),
+        "best_logged_db": found.best_row_db,
         "best_logged_error_db": found.reading_error_db,
         "unit": log.unit,
         "check_rms_db": check_rms_db,
@@ -191,7 +191,7 @@ def _shown(data: dict[str, Any], check: str | None) -> list[Any]:
     best_row = with_error(data["best_logged_db"], data["best_logged_error_db"], data["unit"])
     return [
         *heading(data),
-        f"Fitted {counted(data['rows'], 'row')}{', with their phases' * data['used_phase']}; "
+        f"Fitted {counted(data['rows'], 'row')}{', with their phases' if data['used_phase'] else ''}; "
         f"{data['check_rms_db']:.2f} dB RMS error on {counted(data['check_rows'], 'row')} "
         f"{unseen[data['check_kind']]}",
         f"Best pattern, which is in the log and was measured at {power}:"

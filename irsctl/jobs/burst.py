@@ -18,7 +18,8 @@ from irsctl.config.file import BenchFile
 from irsctl.config.layout import Mounted
 from irsctl.config.outputs import check_outputs, mark_written
 from irsctl.jobs.pattern_source import one_surface
-from irsctl.runs.sigmf_files import META, BurstSettings, recording_paths, write_recording
+from irsctl.runs.sigmf_archives import META
+from irsctl.runs.sigmf_files import BurstSettings, recording_paths, write_recording
 from irsctl_drivers.interfaces import Capturing, Surface
 from irsctl_firmware_proto.messages import MAX_SLOT_US
 
@@ -55,8 +56,10 @@ class _Player:
         notes = []
         if devices.transmitter is None:
             notes.append("The bench has no [transmitter], so the carrier is yours to switch on.")
-        if not files and (wiring.inverted_bits or (wiring.places != np.arange(wiring.places.size)).any()):
-            notes.append("This surface has a `wiring`. Give `irsctl fit` the bench file too, with --bench.")
+        is_wired = wiring.inverted_bits or (wiring.places != np.arange(wiring.places.size)).any()
+        if not files and (is_wired or wiring.block != (1, 1)):
+            key = "wiring" if is_wired else "gang"
+            notes.append(f"This surface has a `{key}`. Give `irsctl fit` the bench file too, with --bench.")
         return {
             "simulated": devices.bench.emulated or any(each.spec.simulated for each in devices.all),
             "surface": self.mounted.name,
@@ -131,6 +134,7 @@ def save_burst(
             full_scale=capture.full_scale,
             places=mounted.wiring.places.tolist(),
             inverted_bits=mounted.wiring.inverted_bits,
+            block=mounted.wiring.block,
             simulated=summary["simulated"],
         )
         write_recording(path, capture.samples, capture.sample_rate_hz, capture.centre_hz, settings)

@@ -85,3 +85,20 @@ def test_a_board_that_plays_no_bursts_is_named(cli):
     with emulated(bench_file(size=16), board="opensourceris"):
         ran = cli("burst")
     assert (ran.code, "[surfaces.panel] cannot play bursts" in ran.err) == (2, True)
+
+
+@pytest.mark.parametrize("gang", ["columns", [2, 4]])
+def test_a_ganged_surface_takes_the_pattern_that_its_recording_gives(cli, gang):
+    pytest.importorskip("sigmf")
+    path = bench_file("bench.toml", surface=WIRED | {"gang": gang}, room={"scattering": "rich"})
+    assert cli("burst", "--out", "room.sigmf-meta").code == 0
+    result = cli("fit", "room.sigmf-meta", "--out", "best.hex", "--json").json
+    assert (cli("apply", "best.hex").code, result["groups"]) == (0, 8)
+    room, found = room_of(load_bench(path)), np.uint8(result["states"]["surface"])
+    assert room.true_gain_db("user1", room.true_best("user1")) - room.true_gain_db("user1", [found]) < 0.5
+
+
+def test_the_advice_after_a_burst_keeps_the_gang(cli):
+    path = bench_file("lab.toml", size=4, surface={"gang": "rows"})
+    shown = cli("burst", "--bench", path, "--duration", 0.02).out
+    assert ('lab.toml"' in shown, "has a `gang`" in shown) == (True, True)
