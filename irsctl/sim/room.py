@@ -44,7 +44,9 @@ class Room:
         self._paths = paths = place(table, layout, self.users, self.antennas)
         self.rng, self._lock = np.random.default_rng([table.seed, 1]), threading.RLock()
         self._clock, self._opened = clock, clock()
-        self._reads, self._read_rngs = [0] * len(self.users), [self.rng] * len(self.users)
+        self._reads = [0] * len(self.users)
+        self.changes = 0  # of a pattern or of the carrier
+        self._own_rngs: dict[int, tuple[int, np.random.Generator]] | None = None  # by user, with `changes`
         self._bursts: dict[int, _Burst] = {}
         self._latches: list[tuple[float, States]] = [(-np.inf, _flat(self.patterns))]
         self._speeds = [table.speeds_m_s.get(name, 0.0) / layout.wavelength_m for name in self.users]
@@ -62,8 +64,9 @@ class Room:
         """Put a pattern on a surface, and end any burst that it plays."""
         index = self._surface(surface)
         with self._lock:
-            now = self._clock()
-            self.patterns[index] = self.layout.surfaces[index].wiring.from_wire(wire_states)
+            now, pattern = self._clock(), self.layout.surfaces[index].wiring.from_wire(wire_states)
+            self.changes += not np.array_equal(pattern, self.patterns[index])
+            self.patterns[index] = pattern
             self._bursts.pop(index, None)
             # A pattern that was replaced 20 time constants ago has died away.
             while len(self._latches) > 1 and now - self._latches[1][0] > 20 * self.table.settle_s:
@@ -85,7 +88,9 @@ class Room:
 
     def radiate(self, amplitudes: Complexes) -> None:
         """Set the (antennas,) amplitudes that the transmitter sends."""
-        self.amplitudes = np.array(amplitudes, dtype=complex)
+        with self._lock:
+            self.changes += not np.array_equal(amplitudes, self.amplitudes)
+            self.amplitudes = np.array(amplitudes, dtype=complex)
 
     def tune(self, frequency_hz: float) -> None:
         """Move the carrier. Path lengths in wavelengths and the cells' reflections follow."""
@@ -102,10 +107,11 @@ class Room:
                 self._build()
 
     def draw_apart(self) -> None:
-        """Give each user random numbers of its own, so that the order of their threads changes nothing."""
-        self._read_rngs = [
-            np.random.default_rng([self.table.seed, 2, user]) for user in range(len(self.users))
-        ]
+        """Give each user random numbers of its own, which begin anew at each of the `changes`.
+
+        A read then depends neither on the order of threads nor on how often earlier patterns were read.
+        """
+        self._own_rngs = {}
 
     def field(self, user: str) -> complex:
         """Return the tone at a user's antenna now, before the receiver's own noise."""
@@ -221,9 +227,17 @@ class Room:
         read_s = self.table.read_s
         return self._reads[user] * read_s if read_s else self._clock() - self._opened
 
+    def _read_rng(self, user: int) -> np.random.Generator:
+        if self._own_rngs is None:
+            return self.rng
+        if user not in self._own_rngs or self._own_rngs[user][0] != self.changes:
+            seed = [self.table.seed, 2, user, self.changes]
+            self._own_rngs[user] = self.changes, np.random.default_rng(seed)
+        return self._own_rngs[user][1]
+
     def _read(self, user: int) -> tuple[TrueChannel, float]:
         """Return the channel that one read meets, and the receiver's gain error as a factor."""
-        table, time_s, rng = self.table, self._time_s(user), self._read_rngs[user]
+        table, time_s, rng = self.table, self._time_s(user), self._read_rng(user)
         self._reads[user] += 1
         error_db = table.drift_db_per_min * time_s / 60 + table.jitter_db * rng.standard_normal()
         return self._faded(user, time_s, rng).of(0, self.amplitudes), db_to_amplitude(error_db)

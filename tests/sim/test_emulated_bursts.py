@@ -76,6 +76,24 @@ def test_the_order_and_the_moment_in_which_units_capture_change_no_sample():
     assert samples("ab") == samples("ba")
 
 
+def test_a_reading_does_not_depend_on_how_often_earlier_patterns_or_the_noise_were_read():
+    def levels_db(extra_reads):
+        with rich_room() as room, opened_drivers() as drivers:
+            receiver, transmitter, found = drivers["user1"], drivers["transmitter"], []
+            for pattern in irsctl.burst_patterns((8, 8))[1:4]:
+                transmitter.start()
+                room.latch("panel", pattern.ravel())
+                found.append(receiver.read().power_db)
+                for _ in range(extra_reads):
+                    receiver.read()
+                transmitter.stop()
+                for _ in range(extra_reads):
+                    receiver.read_noise()
+            return found
+
+    assert levels_db(0) == levels_db(5)
+
+
 def test_a_weak_link_gets_a_longer_capture(cli):
     with rich_room(snr_db=3) as room:
         found = cli(*BEAM, "--method", "burst").json

@@ -30,6 +30,7 @@ _KERNEL_BUFFERS = 4
 _MAX_WANDER_HZ = 100e3
 _MAX_DRIFT_HZ = 20e3
 _LATEST_START_S = 0.05  # of a capture, after the start of a burst
+_CHANGE_S = 0.01  # the time from one pattern to the next, for the tone's drift
 _READING_BANDWIDTH_HZ = 3662.0  # of the driver's default reading, to which a room's noise refers
 
 
@@ -72,7 +73,8 @@ class PlutoEmulator(LoopbackServer):
     `wide_range` is the AD9364 tuning range. `without` names attributes to leave out, and
     `ignores_buffer_count` makes the server acknowledge a count but keep four buffers. With `real_time`,
     samples take as long to arrive as the converter and USB need. Without it no sample depends on the
-    computer's clock: the tone drifts with the samples sent.
+    computer's clock. `changes` counts the room's changes: at each the tone drifts a step and the noise is
+    seeded anew, so that neither depends on how many buffers a client had the time to read before.
 
     The blocks queued when a buffer is opened are unbroken, and follow the antennas' `fields`. Each later
     one follows a gap, and holds the field of the moment at which it was queued. The kernel silently
@@ -118,6 +120,7 @@ class PlutoEmulator(LoopbackServer):
         slow_link: bool = False,
         real_time: bool = False,
         seed: int = 0,
+        changes: Callable[[], int] = lambda: 0,
         port: int = 0,
     ) -> None:
         super().__init__(port)
@@ -135,18 +138,25 @@ class PlutoEmulator(LoopbackServer):
         self._stall_s, self._restart_s = stall_s, restart_s
         self._spurs = [Line.steady(hz, db_to_amplitude(dbm)) for hz, dbm in spurs]
         self._ignores_buffer_count, self._real_time = ignores_buffer_count, real_time
-        self._rng = np.random.default_rng(seed)
+        self._seed, self._changes = seed, changes
+        self._seeded_at, self._generator = 0, np.random.default_rng(seed)
         self._lock = threading.RLock()
         self._radiated = self.chip.radiated()
         self._wander_hz = 0.0
         self._overloaded_buffers = 0
         self._frozen = False
-        self._started_at, self._sampled_s = time.perf_counter(), 0.0
+        self._started_at = time.perf_counter()
         self._into_burst_s: float | None = None  # when the open buffer began; None leaves it to the clock
 
     @property
     def uri(self) -> str:
         return f"ip:{HOST}:{self.port}"
+
+    @property
+    def _rng(self) -> np.random.Generator:
+        if (changes := self._changes()) != self._seeded_at:
+            self._seeded_at, self._generator = changes, np.random.default_rng([self._seed, 3, changes])
+        return self._generator
 
     @classmethod
     def serve_at(cls, site: Site) -> Self:
@@ -160,6 +170,7 @@ class PlutoEmulator(LoopbackServer):
                 carrier_hz=lambda: site.carrier.frequency_hz,
                 real_time=site.real_time,
                 seed=site.seed,
+                changes=lambda: room.changes,
                 **site.outages("restart_s"),
             )
             site.stack.enter_context(units[uri])
@@ -289,7 +300,6 @@ class PlutoEmulator(LoopbackServer):
         full_at = max(asked_at, stream.blocks[-1].full_at) + stream.samples / signal.rate_hz
         stream.blocks.append(_Block(signal, 0, full_at))
         block = stream.blocks.popleft()
-        self._sampled_s += stream.samples / signal.rate_hz
         stream.unbroken -= 1
         self.chip.dropping = stream.unbroken <= 0 or self.slow_link
         self.chip.overflowed |= self.chip.dropping
@@ -320,7 +330,7 @@ class PlutoEmulator(LoopbackServer):
 
     def _tone(self, inputs: Sequence[Antenna], carrier_hz: float, samples: int) -> Line:
         # The drift is a slow sine, so that it keeps the tone within reach however long the emulator runs.
-        elapsed_s = time.perf_counter() - self._started_at if self._real_time else self._sampled_s
+        elapsed_s = time.perf_counter() - self._started_at if self._real_time else _CHANGE_S * self._changes()
         angle = self._drift_hz_per_s * elapsed_s / _MAX_DRIFT_HZ
         offset_hz = self.tone_offset_hz + 1e-6 * self.tone_offset_ppm * carrier_hz
         seen_hz = carrier_hz + offset_hz + self._wander_hz + _MAX_DRIFT_HZ * math.sin(angle)

@@ -16,6 +16,7 @@ class World(Protocol):
     """The simulated room, as emulators use it. Amplitudes are in sqrt(mW)."""
 
     antennas: int
+    changes: int  # how often a pattern or the carrier has changed
 
     def latch(self, surface: str, wire_states: States) -> None: ...
     def play(self, surface: str, wire_patterns: States, slot_s: float, duration_s: float) -> None: ...
