@@ -84,7 +84,7 @@ class Emulation:
             for key in spec.options if spec and keys["driver"] != own else ():
                 del keys[key]
             name = spec.name if spec else kind
-            timing = choices.outage_s, choices.real_time
+            timing = choices.outage_s, choices.real_time, lambda: self.room.changes
             site = Site(kind, name, keys, self.room, carrier, self.faults, stack, shared, seed, *timing)
             self.emulators[spec.place if spec else kind] = emulators[keys["driver"]].serve_at(site)
 

@@ -170,7 +170,7 @@ class PlutoEmulator(LoopbackServer):
                 carrier_hz=lambda: site.carrier.frequency_hz,
                 real_time=site.real_time,
                 seed=site.seed,
-                changes=lambda: room.changes,
+                changes=site.changes,
                 **site.outages("restart_s"),
             )
             site.stack.enter_context(units[uri])

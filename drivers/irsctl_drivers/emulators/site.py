@@ -4,8 +4,9 @@ A driver class names its emulator, as in `emulator = "package.module:Class"`. Th
 """
 
 import warnings
+from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar, Protocol, Self
 
 from irsctl_drivers.emulators.faults import Faults
@@ -16,7 +17,6 @@ class World(Protocol):
     """The simulated room, as emulators use it. Amplitudes are in sqrt(mW)."""
 
     antennas: int
-    changes: int  # how often a pattern or the carrier has changed
 
     def latch(self, surface: str, wire_states: States) -> None: ...
     def play(self, surface: str, wire_patterns: States, slot_s: float, duration_s: float) -> None: ...
@@ -66,6 +66,7 @@ class Site:
     seed: int = 0
     outage_s: float | None = None  # how long a device stays away; None for as long as a real one does
     real_time: bool = False  # take as long as the real wire and the real converter do
+    changes: Callable[[], int] = field(default=lambda: 0)  # counts those of the patterns and of the carrier
 
     def outages(self, *names: str) -> dict[str, Any]:
         """Return keyword arguments that set each named duration to `outage_s`, if that is given."""
