@@ -75,10 +75,13 @@ class Loop(BenchState):
         instant = all(surface.simulated for surface in bench.surfaces) and not bench.room.settle_s
         self.readings = self.bursts = 0  # a burst is also one reading
         self.on_reading: Callable[[], None] = lambda: None
+        # Each simulated read draws random numbers, so one more or less would change every later reading.
+        self.repeatable = bench.emulated or all(user.simulated for user in bench.users)
+        horizon_s = 0.0 if instant else HORIZON_S
         self._estimator = TimingEstimator(
-            timing or stated_timing(devices), thorough, 0.0 if instant else HORIZON_S, self.controls.sleep
+            timing or stated_timing(devices), thorough, horizon_s, self.controls.sleep, self.repeatable
         )
-        self._receivers = Receivers(devices.receivers, self.log)
+        self._receivers = Receivers(devices.receivers, self.log, self.repeatable)
         self._thorough, self._flushed_readings_left = thorough, 0
         self._stepped_at = self.azimuth_deg, self.tuned_hz  # of the latest step response
 

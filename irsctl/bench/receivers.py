@@ -1,5 +1,6 @@
 """Reading a bench's receivers: discarding stale reads, averaging, and keeping track of their notes."""
 
+import math
 import time
 from collections.abc import Sequence
 
@@ -36,9 +37,15 @@ def mean_reading(reads: Sequence[Reading]) -> Reading:
 
 
 class Receivers:
-    """The receivers of a run. Lists have one entry for each."""
+    """The receivers of a run. Lists have one entry for each.
 
-    def __init__(self, connections: Sequence[Connection[Receiver]], log: Log) -> None:
+    If `repeatable`, the number of reads never depends on how long they take.
+    """
+
+    def __init__(
+        self, connections: Sequence[Connection[Receiver]], log: Log, repeatable: bool = False
+    ) -> None:
+        self._noise_time_s = math.inf if repeatable else _NOISE_TIME_S
         self.silent = [0] * len(connections)  # for how many patterns running each has found no tone
         self._connections, self._log = connections, log
         self._notes = [frozenset[str]()] * len(connections)
@@ -56,7 +63,7 @@ class Receivers:
         """Return each receiver's mean power over many reads. The carrier is off, so no tone is expected."""
         readings = []
         for index, lag in enumerate(lags):
-            deadline = time.perf_counter() + _NOISE_TIME_S
+            deadline = time.perf_counter() + self._noise_time_s
             levels_db: list[float] = []
             while len(levels_db) - lag < (
                 _MOST_NOISE_READS if time.perf_counter() < deadline else _FEWEST_NOISE_READS

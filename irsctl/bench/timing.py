@@ -165,7 +165,10 @@ class _Steps:
 
 
 class TimingEstimator:
-    """Finds whatever `stated` leaves open. If `thorough`, it measures all, and `stated` is only a floor."""
+    """Finds whatever `stated` leaves open. If `thorough`, it measures all, and `stated` is only a floor.
+
+    If `repeatable`, the number of reads never depends on how long they take.
+    """
 
     def __init__(
         self,
@@ -173,10 +176,12 @@ class TimingEstimator:
         thorough: bool = False,
         horizon_s: float = HORIZON_S,
         sleep: Callable[[float], None] = time.sleep,
+        repeatable: bool = False,
     ) -> None:
         self.timing = stated
         self.findings: list[Finding] = []
         self._thorough, self._horizon_s, self._sleep = thorough, horizon_s, sleep
+        self._last_read_s = math.inf if repeatable else horizon_s
         self._times_settling = horizon_s > 0 and (thorough or stated.settle_s is None)
         self._wait_s = max(stated.settle_s or 0.0, horizon_s if self._times_settling else 0.0)
         self._lag_steps, self._settle_steps = (
@@ -203,7 +208,7 @@ class TimingEstimator:
             return StepResponse(reads, [])
         for delay_s in _DELAYS_S:
             self._sleep(max(0.0, latched + delay_s - time.perf_counter()))
-            if times_s and times_s[-1] > self._horizon_s:  # a slow receiver has already outlasted the horizon
+            if times_s and times_s[-1] > self._last_read_s:  # a slow receiver has outlasted the horizon
                 reads.append(reads[-1])
                 times_s.append(times_s[-1])
             else:

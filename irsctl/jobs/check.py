@@ -25,6 +25,7 @@ from irsctl_units.wording import counted
 DRIFT_SHARE = 0.06  # of the amplitude: half a dB
 _FEWEST_PATTERNS, _MOST_PATTERNS = 12, 64
 _DRIFT_TIME_S, _DRIFT_READS = 1.0, 8  # a longer look would show a slower drift
+_DRIFT_LEVELS, _SIMULATED_DRIFT_LEVELS = 4, 24  # means of so many reads: the fewest, and a fixed number
 _STRONG_DRIFT_DB_PER_MIN = 1.0  # more spoils a search; a lower limit would warn of every warm-up
 _TRIAL_BEAM_READINGS = 256  # enough to find a line of sight beside a direct path that drowns random patterns
 
@@ -46,12 +47,17 @@ def survey_summary(loop: Loop, drift: Change | None) -> dict[str, Summary]:
 def _drift_rates(loop: Loop, strongest: Measured) -> tuple[Reals, Reals]:
     """Return each user's drift in dB a minute, and its 95% error, from a line through repeated reads."""
     patterns, began = loop.layout.from_hex(strongest.patterns), time.perf_counter()
-    minutes: list[float] = []
-    levels_db = []
-    while len(minutes) < 4 or minutes[-1] < _DRIFT_TIME_S / 60:
+    levels_db: list[Reals] = []
+    elapsed_s = 0.0
+    fewest, least_s = (_SIMULATED_DRIFT_LEVELS, 0.0) if loop.repeatable else (_DRIFT_LEVELS, _DRIFT_TIME_S)
+    while len(levels_db) < fewest or elapsed_s < least_s:
         levels_db.append(mean_db(loop.repeat(_DRIFT_READS, patterns), axis=0))
-        minutes.append((time.perf_counter() - began) / 60)
-    times, levels = np.array(minutes) - np.mean(minutes), levels_db - np.mean(levels_db, axis=0)
+        if loop.repeatable:
+            due = began + _DRIFT_TIME_S * len(levels_db) / fewest
+            loop.controls.sleep(max(0.0, due - time.perf_counter()))
+        elapsed_s = time.perf_counter() - began
+    minutes = np.linspace(0, elapsed_s / 60, len(levels_db), endpoint=False)  # each level takes as long
+    times, levels = minutes - np.mean(minutes), levels_db - np.mean(levels_db, axis=0)
     slopes, freedom = times @ levels / (times @ times), len(times) - 2
     variances = np.sum((levels - np.outer(times, slopes)) ** 2, axis=0) / freedom / (times @ times)
     return slopes, stdtrit(freedom, 0.975) * np.sqrt(variances)
