@@ -2,7 +2,6 @@
 
 import signal
 import subprocess
-import time
 from contextlib import contextmanager, nullcontext
 from itertools import groupby
 from pathlib import Path
@@ -72,14 +71,17 @@ def test_a_board_that_stays_away_fails_the_run_which_then_resumes(cli, mocker):
     faults = Faults()
     faults.inject("board-unplugged", after=30)
     path = bench_file(surface=QUICK, patience_s=0.2)
-    with emulated(path, faults, outage_s=2.5, transmitter="pluto") as emulation:
+    with emulated(path, faults, outage_s=0, transmitter="pluto") as emulation:
+        cable = emulation.emulators["surfaces.panel"]._end
+        plug_in = cable.plug_in
+        mocker.patch.object(cable, "plug_in")
         ran = cli("beam", "--target", "user1", "--budget", 128)
         assert (ran.code, "stayed away" in ran.err, "irsctl resume 0001-beam" in ran.err) == (1, True, True)
         assert not emulation.room.amplitudes.any()
         assert load_run().status == "failed"
         # A repeated pattern is not written again.
         assert len(list(groupby(reading.patterns for reading in load_run().readings))) == 30
-        time.sleep(2.6)
+        plug_in()
         assert cli("resume").code == 0
         assert emulation.room.true_shortfall_db("user1") < 1
 

@@ -1,6 +1,5 @@
 import json
 import subprocess
-import time
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +11,7 @@ from irsctl.config.file import load_bench
 from irsctl.jobs.watching import monitor_bench
 from irsctl.runs.store import load_run
 from irsctl.sim.room import room_of
-from tests.bench.benches import IRSCTL, bench_file
+from tests.bench.benches import IRSCTL, bench_file, wait_until
 
 
 def test_the_main_job_needs_no_bench_file(cli):
@@ -138,11 +137,9 @@ def test_emulate_serves_another_process_and_judges_what_it_left(cli):
     command = [*IRSCTL, "emulate", "--bench", bench_file(), "--fault", "board-ignored=0.05", "--json"]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as server:
         try:
-            while not Path("emulated.toml").exists():
-                assert server.poll() is None
-                time.sleep(0.05)
+            wait_until(Path("emulated.toml").exists, server)
             result = cli(
-                "beam", "--target", "user1", "--bench", "emulated.toml", "--budget", 256, "--json"
+                "beam", "--target", "user1", "--bench", "emulated.toml", "--budget", 128, "--json"
             ).json
         finally:
             server.terminate()

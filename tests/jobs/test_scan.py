@@ -18,7 +18,7 @@ from irsctl.runs.export import Export
 from irsctl.runs.scans import read_scan
 from irsctl.runs.store import find_run, load_run, run_folders
 from irsctl.sim.room import room_of
-from tests.bench.benches import IRSCTL, NOISELESS, bench_file, emulated, interrupt_at
+from tests.bench.benches import IRSCTL, NOISELESS, bench_file, emulated, interrupt_at, wait_until
 from tests.bench.fakes import FixedMeter, Table, TunableMeter, register
 from tests.drivers.positioners.hamlib import rotctld  # noqa: F401
 
@@ -85,9 +85,7 @@ def test_through_the_real_rotctld_and_an_analyser_killed_and_resumed(cli, mocker
             file.write(f'[positioner]\ndriver = "rotctld"\naddress = "{rotctld}"\n')
         scan = ["scan", "list.txt", "--azimuths=-4:4:4", "--frequencies", "3.4e9:3.6e9:1e8", "-o", "scan.npz"]
         with subprocess.Popen([*IRSCTL, *scan], stderr=subprocess.DEVNULL) as process:
-            while not (run_folders() and len(load_run().readings) >= 11):
-                assert process.poll() is None
-                time.sleep(0.02)
+            wait_until(lambda: run_folders() and len(load_run().readings) >= 11, process)
             process.kill()
         kept = load_run().readings
         assert len(kept) < 27

@@ -1,7 +1,6 @@
 import json
 import signal
 import subprocess
-import time
 from contextlib import nullcontext
 
 import numpy as np
@@ -15,7 +14,7 @@ from irsctl.jobs.watching import Stopped, TrackJob, _as_last_held, _Held, monito
 from irsctl.runs.store import load_run, run_folders
 from irsctl.search.protocol import Beam, Probe
 from irsctl.sim.room import room_of
-from tests.bench.benches import IRSCTL, bench_file, interrupt_at
+from tests.bench.benches import IRSCTL, bench_file, interrupt_at, wait_until
 
 RICH = {"scattering": "rich"}
 
@@ -32,9 +31,9 @@ def test_ctrl_c_ends_track_with_its_summary(cli):
     path = bench_file("bench.toml")
     command = [*IRSCTL, "track", "--target", "user1", "--json"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
-        while not (run_folders() and sum(each.purpose == "hold" for each in load_run().readings) > 9):
-            assert process.poll() is None, process.stderr.read()
-            time.sleep(0.05)
+        wait_until(
+            lambda: run_folders() and sum(each.purpose == "hold" for each in load_run().readings) > 9, process
+        )
         process.send_signal(signal.SIGINT)
         out, err = process.communicate(timeout=60)
     result = json.loads(out)
