@@ -13,6 +13,7 @@ from irsctl_drivers.pluto.stream import Counts
 from irsctl_drivers.pluto.tone import FULL_SCALE, ToneTracker
 from irsctl_units.decibels import amplitude_to_db, db_to_amplitude
 
+TONE_IN_DOUBT = "tone in doubt"
 _DEFAULT_REFERENCE_DB = 30.0  # a gain that every band has
 _LEAST_HEADROOM_DB = 1.0  # nearer to full scale than this counts as clipped
 _STEP_DOWN_DB = 12.0  # after clipping: smaller steps need more captures, and larger ones add noise
@@ -26,6 +27,9 @@ _PREVIEW_SAMPLES = 8192  # 27 slots of a burst; more would show its peak better,
 _CAPTURE_HEADROOM_DB = 9.0  # the peak of 1,000 Rayleigh slots is some 4 dB above that of 27
 _CLIPPED_DB = 0.1  # a capture is costly to repeat, so only one that reaches full scale is refused
 _MAX_CAPTURE_S = 10.0  # of one channel; it fills half of a Pluto's memory for DMA
+
+# Taken when the first reading at a frequency shows no line. So many find a tone as weak as a reading's noise.
+_SEEKING_CAPTURES = 16
 
 # Two crystals of 25 ppm, and a margin. A wider search takes in more spurs.
 _SEARCH_PPM, _LEAST_SEARCH_HZ = 55, 250e3
@@ -69,6 +73,7 @@ class ReceivePath:
         self._capture_clipped = False  # the last one did, although its preview had room to spare
         self._session: int | None = None  # the connection on which the settings were made
         self._tracker: ToneTracker | None = None
+        self._last_seen: tuple[float, float] | None = None  # a frequency, and the tone's offset there
 
     def set_up(self) -> None:
         with self.radio.talking("setting up the receiver"):
@@ -84,24 +89,31 @@ class ReceivePath:
         return self._centre_hz + tracker.expected_hz
 
     def read(self, carrier_on: bool) -> list[Reading]:
-        """Return a reading of each channel. With the carrier off, gain and tone search stay as they are."""
+        """Return a reading of each channel. With the carrier off, the gain and a sure tone's place stay."""
         with self.radio.talking("capturing samples"):
             tracker, first_gain_db = self._ready(), self._gain_db
-            counts = self._checked(self.radio.fresh_block(self.channels, self.settings.samples))
+            counts = self._fresh_counts()
             if carrier_on and self._raise_gain(self._spare_gain_db(_headroom_db(counts))):
-                counts = self._checked(self.radio.fresh_block(self.channels, self.settings.samples))
+                counts = self._fresh_counts()
             while (headroom_db := _headroom_db(counts)) < _LEAST_HEADROOM_DB:
                 self._lower_gain()
-                counts = self._checked(self.radio.fresh_block(self.channels, self.settings.samples))
+                counts = self._fresh_counts()
+            spectra = tracker.spectra(_complex(counts))
+            if carrier_on:
+                moved = tracker.follow(spectra, self._gain_db)
+                while tracker.offset_hz is None and tracker.captures <= _SEEKING_CAPTURES:
+                    moved = tracker.follow(tracker.spectra(_complex(self._fresh_counts())), self._gain_db)
+            else:
+                tracker.learn_spurs(spectra, self._gain_db)
         notes = []
         if self._gain_db != first_gain_db:
             change = "clipping: gain lowered" if self._gain_db < first_gain_db else "gain raised"
             notes.append(f"{change} from {first_gain_db:g} to {self._gain_db:g} dB")
-        spectra = tracker.spectra(_complex(counts))
         if carrier_on:
-            moved = tracker.follow(spectra, self._gain_db)
             if tracker.offset_hz is None:
                 notes.append(NO_TONE)
+            elif tracker.in_doubt:
+                notes.append(TONE_IN_DOUBT)
             elif moved:
                 notes.append(f"tone found {tracker.offset_hz / 1e3:+z.1f} kHz from frequency_hz")
         coherent = carrier_on and len(self.channels) > 1
@@ -183,13 +195,20 @@ class ReceivePath:
         tuning = (self._frequency_hz, tracker.sample_rate_hz, tracker.expected_hz) if tracker else None
         if tracker is None or tuning != (frequency_hz, radio.sample_rate_hz, tone_hz):
             search_hz = settings.search_hz or max(_LEAST_SEARCH_HZ, _SEARCH_PPM * 1e-6 * frequency_hz)
-            offset_hz = tracker.likely_offset_hz if tracker else None
-            if offset_hz is not None:  # two crystals differ by the same ratio at every frequency
-                offset_hz *= frequency_hz / self._frequency_hz
-            tracker = ToneTracker(settings.samples, radio.sample_rate_hz, tone_hz, search_hz, offset_hz)
+            likely_hz = self._likely_offsets_hz(frequency_hz)
+            tracker = ToneTracker(settings.samples, radio.sample_rate_hz, tone_hz, search_hz, likely_hz)
         self._stop_own_leakage(tracker, frequency_hz - tone_hz)
         self._tracker, self._frequency_hz, self._centre_hz = tracker, frequency_hz, frequency_hz - tone_hz
         return tracker
+
+    def _likely_offsets_hz(self, frequency_hz: float) -> tuple[float, ...]:
+        """Return where the tone may lie: two crystals differ by a ratio, and a mistuned source by hertz."""
+        if self._tracker and (offset_hz := self._tracker.certain_offset_hz) is not None:
+            self._last_seen = self._frequency_hz, offset_hz
+        if self._last_seen is None:
+            return ()
+        seen_at_hz, offset_hz = self._last_seen
+        return offset_hz * frequency_hz / seen_at_hz, offset_hz
 
     def _stop_own_leakage(self, tracker: ToneTracker, centre_hz: float) -> None:
         """Power down an idle transmit oscillator that would be taken for the tone."""
@@ -255,6 +274,9 @@ class ReceivePath:
             self._lower_gain()
         if headroom_db > _SPARE_HEADROOM_DB and not self._capture_clipped:
             self._raise_gain(headroom_db - _WANTED_HEADROOM_DB)
+
+    def _fresh_counts(self) -> Counts:
+        return self._checked(self.radio.fresh_block(self.channels, self.settings.samples))
 
     def _checked(self, counts: Counts) -> Counts:
         """Return `counts`, unless the gain has moved or the converter has stopped."""
