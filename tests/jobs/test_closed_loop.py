@@ -97,7 +97,7 @@ def test_a_two_antenna_pluto_serves_two_users_as_predicted():
 
 def test_a_saved_beam_is_recalled_from_the_boards_table():
     with emulated(bench_file(size=16, users=["a", "b"], surface=QUICK), board="irsctl") as emulation:
-        irsctl.calibrate(budget=200)
+        irsctl.calibrate()
         board, sent = emulation.emulators["surfaces.panel"], []
         for user in ("a", "b", "a"):
             before = board.bytes_received
