@@ -73,7 +73,7 @@ class ReceivePath:
         self._capture_clipped = False  # the last one did, although its preview had room to spare
         self._session: int | None = None  # the connection on which the settings were made
         self._tracker: ToneTracker | None = None
-        self._last_seen: tuple[float, float] | None = None  # a frequency, and the tone's offset there
+        self._seen: list[tuple[float, float]] = []  # the last two frequencies, with the tone's offset there
 
     def set_up(self) -> None:
         with self.radio.talking("setting up the receiver"):
@@ -202,13 +202,15 @@ class ReceivePath:
         return tracker
 
     def _likely_offsets_hz(self, frequency_hz: float) -> tuple[float, ...]:
-        """Return where the tone may lie: two crystals differ by a ratio, and a mistuned source by hertz."""
+        """Return where the tone may lie: crystals differ by a ratio, a source is off by hertz, or both."""
         if self._tracker and (offset_hz := self._tracker.certain_offset_hz) is not None:
-            self._last_seen = self._frequency_hz, offset_hz
-        if self._last_seen is None:
+            others = [each for each in self._seen if each[0] != self._frequency_hz]
+            self._seen = [*others[-1:], (self._frequency_hz, offset_hz)]
+        if not self._seen:
             return ()
-        seen_at_hz, offset_hz = self._last_seen
-        return offset_hz * frequency_hz / seen_at_hz, offset_hz
+        (before_at_hz, before_hz), (last_at_hz, last_hz) = self._seen[0], self._seen[-1]
+        slope = (last_hz - before_hz) / (last_at_hz - before_at_hz) if len(self._seen) > 1 else 0.0
+        return last_hz * frequency_hz / last_at_hz, last_hz, last_hz + slope * (frequency_hz - last_at_hz)
 
     def _stop_own_leakage(self, tracker: ToneTracker, centre_hz: float) -> None:
         """Power down an idle transmit oscillator that would be taken for the tone."""

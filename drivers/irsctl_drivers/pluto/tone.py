@@ -88,8 +88,7 @@ class ToneTracker:
 
     def amplitudes(self, spectra: Complexes) -> Complexes:
         """Return each channel's rms counts around the tone, with its phase against the first channel."""
-        places = self._expected or [self._middle]
-        at = max(places, key=lambda place: (not self._spurs[_around(place)].any(), self._summed[place]))
+        at = max(self._expected or [self._middle], key=lambda place: self._summed[place])
         around = spectra[:, _around(at)]
         sizes = np.maximum(np.linalg.norm(around, axis=1), self._least_noise)
         phases = np.angle(around @ around[0].conj())
@@ -134,13 +133,18 @@ class ToneTracker:
         self._spurs[:] = 0
         for line in _lines(spectrum)[0]:
             self._spurs[_around(line)] = level[line] / db_to_amplitude(gain_db)
+        if self._certain is not None and self._spurs[self._certain]:
+            self._certain = None
         self._tone, self.in_doubt, self._spurs_decide = None, False, True
         self._beside[:] = False
 
     @property
     def _expected(self) -> list[int]:
         """Where the tone is, or may be."""
-        return next(([place] for place in (self._tone, self._certain) if place is not None), self._likely)
+        if self._tone is not None:
+            return [self._tone]
+        places = self._likely if self._certain is None else [self._certain]
+        return [place for place in places if not self._spurs[_around(place)].any()]
 
     def _distances(self, places: _Places) -> Reals:
         """Return the bins from each place to the nearest at which the tone is expected."""

@@ -97,6 +97,25 @@ def test_a_spur_where_the_other_law_puts_the_tone_is_doubted_and_then_not_read_i
         rig.assert_reads(rig.meter, -70)
 
 
+def test_a_spur_that_first_passed_for_the_tone_is_not_read_in_a_later_null():
+    with Rig(spurs=[(FREQUENCY_HZ - 90e3, -50)]) as rig:
+        receiver = opened(rig.receiver())
+        rig.read(receiver, NULL)
+        assert "tone in doubt" in rig.read(receiver, -75).notes
+        rig.level_dbm = NULL
+        receiver.read_noise()
+        assert receiver.read().power_db < -100
+        rig.assert_reads(receiver, -75)
+
+
+@laws
+def test_two_frequencies_teach_the_law_so_that_a_third_raises_no_doubt(law):
+    with Jumping(**law) as rig:
+        rig.read_at(3.3e9, -70, -80)
+        for frequency_hz in (3.7e9, 3.3e9, 3.6e9):
+            assert "tone in doubt" not in rig.read_at(frequency_hz, -70)[0].notes
+
+
 @pytest.mark.parametrize(("spur_dbm", "doubted"), [(-50, True), (-70, True), (-100, False)])
 def test_a_steady_tone_is_doubted_only_beside_a_line_of_like_strength(spur_dbm, doubted):
     with Rig(spurs=[(FREQUENCY_HZ - 90e3, spur_dbm)]) as rig:
