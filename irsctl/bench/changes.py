@@ -21,8 +21,8 @@ _FREE_KEYS = frozenset(
     {
         *("port", "uri", "url", "host", "resource", "address", "serial_number", "library", "baud_rate"),
         *("read_termination", "write_termination", "identity_query", "error_query", "frequency_query"),
-        *("timeout_s", "wait_s", "settle_s", "stall_s", "limits_deg", "tolerance_deg"),
-        *("lag", "averages", "search_hz", "noise_db"),
+        *("timeout_s", "wait_s", "settle_s", "stall_s", "limits_deg", "range_deg", "tolerance_deg"),
+        *("lag", "averages", "search_hz", "noise_db", "watch"),
     }
 )
 _FROM_FILES = ("wiring", "cell")  # these may name files, so what they resolve to is compared
