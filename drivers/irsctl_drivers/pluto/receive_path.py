@@ -110,10 +110,10 @@ class ReceivePath:
             change = "clipping: gain lowered" if self._gain_db < first_gain_db else "gain raised"
             notes.append(f"{change} from {first_gain_db:g} to {self._gain_db:g} dB")
         if carrier_on:
-            if tracker.offset_hz is None:
-                notes.append(NO_TONE)
-            elif tracker.in_doubt:
+            if tracker.in_doubt:
                 notes.append(TONE_IN_DOUBT)
+            elif tracker.offset_hz is None:
+                notes.append(NO_TONE)
             elif moved:
                 notes.append(f"tone found {tracker.offset_hz / 1e3:+z.1f} kHz from frequency_hz")
         coherent = carrier_on and len(self.channels) > 1

@@ -15,6 +15,7 @@ _HALF_WIDTH = 2  # bins summed on each side; a Hann window leaves under 0.01 dB 
 _REACH = 4  # bins that the tone may move between captures and still be followed without a search
 _DRIFT_HZ = 20e3  # 5 ppm at 4 GHz, as radios warm up; a tone that seems to move further is in doubt
 _SKIRT = 30  # a line so many times smaller than another may be only that one's phase noise
+_STEADY = 0.05  # of a spur's amplitude; if the carrier changes it by more, the tone lies under it
 _MOST_LEAKING = 8  # lines whose sidelobes are allowed for; a wide signal has thousands
 _QUANTISATION_NOISE = 1 / 6  # counts squared, I and Q together
 
@@ -98,8 +99,11 @@ class ToneTracker:
         """Look for the tone in one capture. Returns whether it was found at a new place."""
         self.captures += 1
         spectrum, level, noise = self._levels(spectra)
-        spurs = (self._spurs > 0) & (level < 2 * self._spurs * db_to_amplitude(gain_db) + _FOLLOW * noise)
+        carrier_off = self._spurs * db_to_amplitude(gain_db)
+        spurs = (carrier_off > 0) & (level < 2 * carrier_off + _FOLLOW * noise)
         lines, leakage = _lines(spectrum)
+        beating = spurs & (np.abs(level - carrier_off) > _STEADY * carrier_off + _DETECT * noise)
+        under_a_spur = bool(beating[lines].any() or carrier_off[self._likely].any())
         lines, change_db = lines[~spurs[lines]], self._change_db(level, noise, gain_db)
         near = lines[self._distances(lines) <= _REACH]
         held = int(near[0]) if near.size else None
@@ -117,6 +121,7 @@ class ToneTracker:
             others[clear] = True
             self._integrate(np.where(np.convolve(others, np.ones(3), "same") > 0, 1.0, spectrum**2))
         if self._tone is None:
+            self.in_doubt = under_a_spur
             return False
         if not self.in_doubt:
             self._certain = self._tone
@@ -173,6 +178,7 @@ class ToneTracker:
 
     def _acquire(self, spectrum: Reals, held: int | None, clear: _Places) -> None:
         """Choose a line with no earlier level to go by. `held` is the strongest at a likely place."""
+        self.in_doubt = False
         if not clear.size:
             self._tone = held
         elif self._spurs_decide:

@@ -108,6 +108,13 @@ def test_a_spur_that_first_passed_for_the_tone_is_not_read_in_a_later_null():
         rig.assert_reads(receiver, -75)
 
 
+def test_a_tone_under_a_spur_stays_in_doubt_and_is_not_read_as_noise():
+    with Jumping(spurs=[(3.7e9 + 37.5e3, -67), (3.7e9 - 90e3, -55)]) as rig:
+        rig.read_at(3.7e9, NULL)
+        rig.meter.read_noise()
+        assert all("tone in doubt" in rig.read(rig.meter, -75).notes for _ in range(20))
+
+
 @laws
 def test_two_frequencies_teach_the_law_so_that_a_third_raises_no_doubt(law):
     with Jumping(**law) as rig:
