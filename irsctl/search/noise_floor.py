@@ -6,6 +6,9 @@ from scipy.special import gammaincinv, hyp2f1
 from irsctl_units.arrays import Reals
 from irsctl_units.decibels import power_to_db
 
+# From this share of noise on, a mean reading gives only a bound: the scatter can then hardly tell a weak
+# signal from none. Less hides under 3 dB, which joins the figure's error.
+ON_FLOOR = 0.5
 _SHARES = np.linspace(0, 1, 101)
 # For each share of noise, the variance of a repeated amplitude over the mean power, from the correlation of
 # two Rayleigh envelopes. A signal that does not fade scatters more, so these err towards more noise.

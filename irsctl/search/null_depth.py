@@ -7,14 +7,13 @@ import numpy as np
 
 from irsctl.search.budget import powers
 from irsctl.search.gain import gain_db, sample_mean_db
-from irsctl.search.noise_floor import noise_bias_db, noise_share
+from irsctl.search.noise_floor import ON_FLOOR, noise_bias_db, noise_share
 from irsctl.search.objective import DEEP_NULL
 from irsctl.search.protocol import Beam, Goal, Observation
 from irsctl_units.arrays import Reals
 from irsctl_units.decibels import db_to_power, power_to_db
 from irsctl_units.wording import at_least, counted
 
-_ON_FLOOR = 0.5  # share of a null's reading that may be noise; less hides under 3 dB, which joins its error
 # The noise may be so many times one reading with the carrier off, or what a model has fitted.
 _READ_MARGIN, _FITTED_MARGIN = 1.7, 3.0
 _FEW_READINGS = 8  # fewer fix a mean of noise to worse than 3.6 dB
@@ -47,7 +46,7 @@ def with_null_depths(beam: Beam, seen: Sequence[Observation], goal: Goal, averag
             noise = _most_noise(beam, goal, user, repeats, averages[user])
         if len(repeats) > 2 and np.median(repeats) == powers(valid)[:, user].min() < mean / 2:
             noise = power  # the receiver reports nothing lower
-        if noise < _ON_FLOOR * power:
+        if noise < ON_FLOOR * power:
             gain_error_db[user] += max(noise_bias_db(noise, power) - noise_bias_db(noise, mean), 0)
             continue
         on_floor.add(user)
@@ -56,6 +55,8 @@ def with_null_depths(beam: Beam, seen: Sequence[Observation], goal: Goal, averag
         gain_error_db[user] = np.hypot(power_error_db[user], mean_error_db)
         if (bound_db := power_to_db(mean / power) - gain_error_db[user]) > 0:
             least_db[user] = bound_db
+        else:
+            gain_error_db[user] = np.inf
     beam = replace(beam, power_error_db=power_error_db, gain_error_db=gain_error_db, least_depth_db=least_db)
     notes = [
         f"Null {place}: {note}" if len(goal.nulls) > 1 else note

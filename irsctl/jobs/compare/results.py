@@ -7,7 +7,7 @@ import numpy as np
 
 from irsctl.bench.recording import Summary
 from irsctl.search.gain import USELESS_ERROR_DB, sample_mean_db
-from irsctl.search.noise_floor import clipped_share, noise_bias_db, noise_share
+from irsctl.search.noise_floor import ON_FLOOR, clipped_share, noise_bias_db, noise_share
 from irsctl.solvers.statistics import mean_error
 from irsctl_units.arrays import Reals
 from irsctl_units.decibels import db_to_amplitude, db_to_power
@@ -57,7 +57,7 @@ class Baseline:
         noise = self.noise_share * db_to_power(self.mean_db)
         own_db = np.mean([noise_bias_db(noise, each) for each in db_to_power(power_db)])
         shared_db = noise_bias_db(self.noise_share, 1.0)
-        if len(power_db) < 2 or self.error_db + max(own_db, shared_db) > USELESS_ERROR_DB:
+        if len(power_db) < 2 or self.noise_share >= ON_FLOOR or self.error_db + own_db > USELESS_ERROR_DB:
             return None, None
         return power_db.mean() - self.mean_db, self._scatter_db(power_db) + abs(shared_db - own_db)
 

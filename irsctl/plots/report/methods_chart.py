@@ -151,10 +151,17 @@ def save(run: Run, paths: Sequence[Path]) -> None:
         if path.suffix.lower() != ".csv":
             save_figure(chart.figure, path)
             continue
-        keys = [key for key in next(iter(summary["methods"].values())) if key not in ("trials", "reused")]
+        first = next(iter(summary["methods"].values()))
+        keys = [key for key in first if key not in ("trials", "reused", "least_gain_db")]
         shared = ["unit", "budget", "repeats", "simulated"]
         lines = (
-            [name, *(row[key] for key in keys), _earlier_readings(summary, row), *map(summary.get, shared)]
+            [
+                name,
+                *(row[key] for key in keys),
+                _earlier_readings(summary, row),
+                *map(summary.get, shared),
+                row.get("least_gain_db"),
+            ]
             for name, row in summary["methods"].items()
         )
-        write_csv(path, ["method", *keys, "calibration_readings", *shared], lines)
+        write_csv(path, ["method", *keys, "calibration_readings", *shared, "least_gain_db"], lines)
