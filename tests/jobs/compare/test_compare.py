@@ -161,16 +161,20 @@ def test_a_drift_that_all_methods_share_does_not_blur_their_distance():
     assert (b["behind_best_db"], b["behind_best_error_db"]) == pytest.approx((1, 0.1837), rel=1e-3)
 
 
-@pytest.mark.parametrize(("snr", "least_stated"), [(100, 0.99), (3, 0.9), (0.05, 0)])
-def test_the_baseline_holds_the_true_mean_of_the_signal(snr, least_stated):
+@pytest.mark.parametrize("count", [64, 256])
+@pytest.mark.parametrize(("snr", "least_stated"), [(100, 0.99), (4, 0.9), (1, 0), (0.3, 0), (0.05, 0)])
+def test_the_baseline_holds_the_true_mean_of_the_signal(snr, least_stated, count):
     rng, stated, wrong = np.random.default_rng(0), 0, 0
     for _ in range(400):
-        signal, first, again = rng.normal(size=(3, 128, 2)) @ [1, 1j] / np.sqrt(2)
+        signal, first, again = rng.normal(size=(3, count, 2)) @ [1, 1j] / np.sqrt(2)
         read_db = [20 * np.log10(abs(signal + noise / np.sqrt(snr))) for noise in (first, again)]
-        baseline = Baseline.of(read_db[0], read_db[1][:16])
-        row = method_rows({"a": trials([20, 20])}, baseline)["a"]
-        if row["gain_db"] is not None:
+        power_db = 10 * np.log10(1000 + 1 / snr)
+        row = method_rows({"a": trials([power_db] * 2)}, Baseline.of(*read_db))["a"]
+        if row["gain_db"] is None:
+            wrong += row.get("least_gain_db", 0) > 30
+        else:
             stated += 1
-            wrong += abs(row["gain_db"] - 20) > row["gain_error_db"]
+            wrong += abs(row["gain_db"] - 30) > row["gain_error_db"]
     assert stated >= 400 * least_stated
-    assert wrong <= (40 if least_stated else 170)  # in noise it averages 120, with a deviation of 9
+    assert wrong <= 32  # 5% is 20, with a deviation of 4.4
+    assert stated <= 4 or snr >= 1  # under the noise, any gain that is stated is too low
