@@ -120,7 +120,7 @@ def beam_summary(summary: Summary) -> list[Any]:
 
 def _drift(user: Summary) -> str:
     if user.get("drift_db_per_min") is None:
-        return level(user["drift_db"], "dB", "+.1f")
+        return with_error(user["drift_db"], user.get("drift_error_db"), "dB")
     return with_error(user["drift_db_per_min"], user["drift_error_db_per_min"], "dB/min")
 
 

@@ -34,8 +34,11 @@ from irsctl_calibration.fit.parameters import spans_of
 from irsctl_calibration.health.element_map import Health, Verdict
 from irsctl_calibration.model.link import LinkModel
 from irsctl_drivers.interfaces import DeviceError
+from irsctl_units.arrays import Reals
+from irsctl_units.decibels import amplitude_to_db
 
 _EARLY = 24  # drift is judged on the strongest of so many first patterns
+_DRIFT_SIGMAS = 2.8  # in a 95% interval: Student's t for the five repeats that show the noise
 _PATIENCE = 256  # readings, at least, before a surface that shows no effect is given up
 _KEPT_FROM_LEARNING = 64  # readings, at most, that check the models and the drift, or fail
 _EFFECT = 2.0  # variance of the readings over that of repeats; noise alone stays under about 1.5
@@ -92,7 +95,8 @@ class CalibrateJob(Job):
 
         learned, health = drive(self.search(devices, None), observe)
         refuse_if_useless()
-        drift, problems = self._drift(recording, replay), _problems(loop, seen)
+        drift, drift_errors_db = self._drift(recording, replay, learned.links)
+        problems = _problems(loop, seen)
         for note in (*learned.notes, *(f"{user} is not calibrated: {why}" for user, why in problems.items())):
             recording.note(note)
         usable = [index for index, name in enumerate(devices.users) if name not in problems]
@@ -101,6 +105,7 @@ class CalibrateJob(Job):
         users = survey_summary(loop, drift)
         for index, (name, found) in enumerate(users.items()):
             found["problem"] = problems.get(name)
+            found["drift_error_db"] = None if drift_errors_db is None else drift_errors_db[index]
             for key in ("check_rms_db", "random_mean_db", "random_mean_error_db"):
                 values = getattr(learned, key, None)
                 found[key] = None if values is None else values[index]
@@ -134,16 +139,19 @@ class CalibrateJob(Job):
             )
         return path
 
-    def _drift(self, recording: Recording, replay: Sequence[Measured]) -> Change | None:
+    def _drift(
+        self, recording: Recording, replay: Sequence[Measured], models: Sequence[Model]
+    ) -> tuple[Change, Reals] | tuple[None, None]:
+        """Return how early patterns read now, and the (users,) errors of their change in level."""
         devices = recording.loop.devices
         if not self._rechecks(devices):
-            return None
+            return None, None
         recorded = (
             entry for entry in Tail(recording.recorder.folder).new_entries() if isinstance(entry, Measured)
         )
-        change = recheck(
-            recording.loop, replay[:_EARLY] or list(islice(recorded, _EARLY)), self._rechecks(devices)
-        )
+        early = replay[:_EARLY] or list(islice(recorded, _EARLY))
+        references = _predicted_strongest(early, models, recording.loop.layout)[: self._rechecks(devices)]
+        change = recheck(recording.loop, references, len(references))
         for user, level_db, drifted in zip(
             devices.users, change.level_db, change.beyond(DRIFT_SHARE), strict=True
         ):
@@ -152,7 +160,29 @@ class CalibrateJob(Job):
                     f"{user} drifted by {level_db:+.1f} dB during the calibration, so its model will age. "
                     "Let the radios warm up and keep the room still, or use `irsctl track`."
                 )
-        return change
+        spread = _DRIFT_SIGMAS * change.noise / np.sqrt(len(references))
+        return change, -amplitude_to_db(np.maximum(1 - spread, 0.1))
+
+
+def _predicted_strongest(
+    readings: Sequence[Measured], models: Sequence[Model], layout: Layout
+) -> list[Measured]:
+    """Return one reading of each pattern: each user's strongest in turn, as the models rank them.
+
+    The highest readings are those that noise has raised, so a still room would seem to fade from them.
+    """
+
+    def predicted_db(model: Model, reading: Measured) -> float:
+        states = layout.reduce(layout.from_hex(reading.patterns))
+        if isinstance(model, LinkModel):
+            return float(model.power_db(states))
+        weights = np.eye(len(model.direct), dtype=complex)[0] if reading.weights is None else reading.weights
+        return float(model.power_db(states, weights))
+
+    first = {str((each.patterns, each.precoder)): each for each in reversed(readings) if each.shows_pattern}
+    distinct = list(first.values())
+    levels_db = np.array([[predicted_db(model, each) for model in models] for each in distinct])
+    return [distinct[index] for index in dict.fromkeys(np.argsort(-levels_db, axis=0, kind="stable").flat)]
 
 
 def _problems(loop: Loop, seen: Sequence[Observation]) -> dict[str, str]:

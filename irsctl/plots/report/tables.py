@@ -44,7 +44,7 @@ _NAMES = _LEVELS | {
     "lag": "Stale reads",
     "reused": "Saved model reused",
 }
-_SMALL = ("repeat_db", "drift_db")
+_SMALL = ("repeat_db",)
 _INTERVAL = "check_rms_interval_db"  # shown with its figure, as an error is
 _SHOWN_ELSEWHERE = {
     "run",
@@ -116,7 +116,12 @@ def _figures(run: Run, user: str) -> dict[str, Any]:
     if not len(valid_db):
         return {}
     best_db = valid_db.min() if role(run.start, user) == "null" else valid_db.max()
-    return {"last_db": valid_db[-1], "best_db": best_db, "random_mean_db": facts.baseline_db(run, user)}
+    return {
+        "last_db": valid_db[-1],
+        "best_db": best_db,
+        "random_mean_db": facts.baseline_db(run, user),
+        "random_mean_error_db": facts.summary(run).get("random_mean_error_db"),
+    }
 
 
 def _columns(rows: Sequence[dict[str, Any]]) -> list[str]:
