@@ -156,7 +156,10 @@ class BeamJob(Job):
 
     def _mixed_units(self, devices: Devices) -> str | None:
         """Return a warning if the objective compares powers in unlike units. Rates and nulls are ratios."""
-        units = dict(zip(self.targets, devices.units, strict=False))
+        units = {}
+        for name, unit, receiver in zip(self.targets, devices.units, devices.receivers, strict=False):
+            gain = receiver.spec.options.get("gain_db")  # moves the full scale
+            units[name] = f"dBFS at gain_db = {gain}" if unit == "dBFS" and gain is not None else unit
         if self.objective != "min-power" or len(set(units.values())) < 2:
             return None
         listed = ", ".join(f"{name} in {unit}" for name, unit in units.items())
