@@ -131,14 +131,7 @@ def test_so_does_a_beam_on_an_ample_budget():
 
 @pytest.mark.parametrize("users", [1, 2])
 def test_a_null_is_20_db_deep_and_costs_a_target_little(users):
-    conditions = Conditions(users=users, shape=(12, 12), snr_db=25)
-
-    def apart(seed):  # a null on a user inside the target's beam must cost the target
-        gains = Scene(conditions, seed).gains
-        unit = gains / np.linalg.norm(gains, axis=1, keepdims=True)
-        return users == 1 or abs(np.vdot(*unit)) < 0.3
-
-    found = [null(conditions, None, seed) for seed in list(filter(apart, range(12)))[:3]]
+    found = [null(Conditions(users=users, shape=(12, 12), snr_db=25), None, seed) for seed in range(7)]
     assert (np.median([(each["level dB"], each["cost dB"]) for each in found], axis=0) < [-20, 1.5]).all()
 
 
