@@ -30,6 +30,12 @@ def test_the_median_room_of_a_hard_kind_is_solved(room, most_db):
     assert np.median(found) < most_db
 
 
+def test_four_waves_of_like_strength_are_all_used():
+    conditions = replace(HARD_ROOMS["four waves of like strength"][0], bits=2)
+    # With the first wave alone, these rooms end 2 to 4 dB short.
+    assert np.median([search(conditions, 140, seed)[1] for seed in range(5)]) < 0.5
+
+
 def test_a_compressing_receiver_is_allowed_for_and_named():
     found = [search(Conditions(bits=2, saturation_db=15), 64, seed) for seed in range(9)]
     named = [short_db for beam, short_db in found if "compresses" in "".join(beam.notes)]
