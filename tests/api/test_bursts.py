@@ -81,6 +81,13 @@ def test_other_signals_of_the_kind(change):
     assert np.median(losses_db(replace(QUICK, **change))) < 0.25
 
 
+@pytest.mark.fixed_seed
+@pytest.mark.parametrize(("side", "room"), [(8, 9), (8, 36), (4, 100)])
+def test_weak_pilots_are_not_mistaken_for_a_line_of_the_data(side, room):
+    (found,) = trials(replace(QUICK, shape=(side, side), direct=0, duration_s=0.1), [room])
+    assert found.loss_db < 0.1
+
+
 @pytest.mark.parametrize("settling_s", [0, 3e-5])
 def test_the_model_has_the_true_level_even_if_the_elements_settle_slowly(settling_s):
     case, errors_db = replace(QUICK, snr_db=30, duration_s=0.08, impairments={"settling_s": settling_s}), []

@@ -71,7 +71,10 @@ def _pilot_chirp(fields: Complexes, slot_s: float) -> Reals:
     length = min(_segment_periods(slot_s), len(table))
     count, size = -(-2 * len(table) // length) - 1, fft.next_fast_len(4 * length)
     starts = np.linspace(0, len(table) - length, count).round().astype(int)
-    segments = table[starts[:, None] + np.arange(length)]
+    # The pilots' columns are those of steady magnitude. Unweighted, a line of the data may outdo weak pilots.
+    magnitudes = np.abs(table)
+    weighted = table / (magnitudes.std(axis=0) + 1e-3 * magnitudes.mean() + 1e-300)
+    segments = weighted[starts[:, None] + np.arange(length)]
     power = np.sum(np.abs(fft.fft(segments, size, axis=1)) ** 2, axis=2)  # (segments, bins)
     middles = starts - starts.mean()  # in periods, from the middle of the capture
     step = 1 / max(middles[-1], 1)  # of the slope, in bins a period

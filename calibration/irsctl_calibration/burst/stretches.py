@@ -24,7 +24,6 @@ _PASSES = 3  # of trimming; each may uncover one more gap
 _DOUBTFUL, _UNSTEADY = 1.2, 2.0
 _GOOD_RATIO = 12.0  # with gains this far above their error, such differences cost under 0.4 dB
 _WINDOW_CYCLES = (4.0, 2.0, 1.1)  # searched for an unbroken stretch, the longest first
-_MOST_WINDOWS = 16  # of each length, which bounds the time spent on a hopeless capture
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,19 +42,31 @@ def fit_unbroken(baseband: Baseband, slot_s: float, design: Design, cell: Comple
     if first is None or first.excess < _DOUBTFUL:
         return first if first and first.whole else None
     # A gap of nearly whole slots leaves the clock intact, and the fit then mixes two starts of the cycle.
-    for window in _windows(first.edges, design.cycle.slots):
+    for window in _windows(baseband, first.edges, design.cycle.slots):
         part = _trimmed(replace(baseband, values=baseband.values[window]), window.start, slot_s, design, cell)
         if part and part.whole and part.excess < _DOUBTFUL:
             return part
     return first if first.whole and first.excess < _UNSTEADY else None
 
 
-def _windows(edges: Reals, cycle_slots: int) -> Iterator[slice]:
+def _windows(baseband: Baseband, edges: Reals, cycle_slots: int) -> Iterator[slice]:
+    """Yield one window of each length: that whose magnitudes best repeat after a cycle.
+
+    Trying more finds no more bursts, and makes a hopeless capture slow to refuse.
+    """
+    magnitudes = np.abs(baseband.means(edges))
+    repeats, steps = (
+        np.cumsum(np.append(0, (magnitudes[lag:] - magnitudes[:-lag]) ** 2)) for lag in (cycle_slots, 1)
+    )
     for cycles in _WINDOW_CYCLES:
         slots = int(cycles * cycle_slots)
-        count = min(2 * len(edges) // slots, _MOST_WINDOWS) if 1.2 * slots < len(edges) else 0
-        for start in np.linspace(0, len(edges) - 1 - slots, count).astype(int):
-            yield slice(int(edges[start]), int(edges[start + slots]))
+        if 1.2 * slots >= len(edges):
+            continue
+        starts = np.arange(len(edges) - slots)
+        change = repeats[starts + slots - cycle_slots] - repeats[starts] + 1e-300
+        change /= steps[starts + slots - 1] - steps[starts] + 1e-300  # a plain carrier repeats too
+        start = int(change.argmin())
+        yield slice(int(edges[start]), int(edges[start + slots]))
 
 
 def _trimmed(
