@@ -124,7 +124,8 @@ def test_real_measurements_are_predicted_within_three_quarters_of_a_db(cli, outs
     assert "Only 16 column groups" in result["notes"][0]
 
 
-def test_readings_on_a_floor_do_not_make_the_strong_ones_look_exact():
+@pytest.mark.parametrize("room", [0, 3, 8])  # in 3 and 8, rows above the floor about equal the unknowns
+def test_readings_on_a_floor_do_not_make_the_strong_ones_look_exact(room):
     conditions = Conditions(shape=(6, 6), bits=3, max_angle_deg=30, jitter_db=0.5, floor_db=6)
-    found = [fit_log(sweep_log(Scene(conditions, seed)), np.random.default_rng(0)) for seed in range(3)]
-    assert 0.4 < np.median([each.reading_error_db for each in found]) < 2.5  # the truth is 1 dB
+    found = fit_log(sweep_log(Scene(conditions, room)), np.random.default_rng(0))
+    assert 0.4 < found.reading_error_db < 2.5  # the truth is 1 dB

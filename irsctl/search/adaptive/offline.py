@@ -42,7 +42,7 @@ _OPTIMISM = 0.2  # of its error: by about this much the optimum of a fitted mode
 _SMALL_GAIN_DB = 1.5  # over the log's best. A smaller one is worth the risk only if it exceeds half its error
 _MOST_READING_ERROR_DB = 1.5  # held-out errors beyond this are the model's, and not a strong reading's
 _FLOOR_WIDTH_DB = 0.2  # a wider one would swallow the small steps beside a strong direct path
-_MOST_FITTED_SHARE = 0.75  # of the noise's variance that a fit absorbs; its prior keeps it from taking all
+_MOST_FITTED_SHARE = 0.5  # of the noise's variance that a fit absorbs; beyond it, residuals say too little
 
 _Labels = NDArray[np.intp]
 Progress = Callable[[int, int | None], None]
@@ -173,14 +173,17 @@ def _of_strongest(values: Reals, predicted_db: Reals) -> Reals:
 def _reading_error_db(residuals: Reals, power_db: Reals, groups: int, held_out_db: Reals) -> float:
     """Return the 95% half-width of one strong reading, from the residuals of a fit to `groups` gains.
 
-    A fit with more unknowns than rows above the floor absorbs their noise. Held-out errors then bound it.
+    A fit with few rows above the floor absorbs their noise, most of all that of the strongest. Held-out
+    errors then bound it.
     """
     predicted_db = power_db - residuals
     share = 2 * groups / max(_above_floor(predicted_db), 1)
     # The median deviation of a Gaussian is a third of its 95% half-width.
     error_db = 3 * np.median(np.abs(_of_strongest(residuals, predicted_db)))
-    bound_db = min(3 * float(np.median(np.abs(held_out_db))), _MOST_READING_ERROR_DB) * (share > 1)
-    return max(float(error_db / np.sqrt(1 - min(share, _MOST_FITTED_SHARE))), bound_db)
+    if share <= _MOST_FITTED_SHARE:
+        return float(error_db / np.sqrt(1 - share))
+    bound_db = min(3 * float(np.median(np.abs(held_out_db))), _MOST_READING_ERROR_DB)
+    return max(float(error_db / np.sqrt(1 - _MOST_FITTED_SHARE)), bound_db)
 
 
 def _outlier_limit_db(held_out_db: Reals, power_db: Reals, reading_error_db: float) -> float:
