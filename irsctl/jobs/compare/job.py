@@ -151,7 +151,9 @@ class CompareJob(Job):
     ) -> Summary:
         firsts_db, seconds_db, by_round = zip(*rounds, strict=True)
         averages = averaged_powers(recording.loop)[0]
-        baseline = Baseline.of(np.concatenate(firsts_db), np.concatenate(seconds_db), averages, noise)
+        stated_db = recording.loop.devices.receivers[0].spec.table.noise_db
+        floor = 0.0 if stated_db is None else db_to_power(stated_db)
+        baseline = Baseline.of(np.concatenate(firsts_db), np.concatenate(seconds_db), averages, noise, floor)
         trials = {name: [each[name] for each in by_round] for name in self.methods}
         rows = method_rows(trials, baseline)
         if len(rounds) == 1:

@@ -35,16 +35,18 @@ class Baseline:
 
     @classmethod
     def of(
-        cls, first_db: Reals, again_db: Reals, averages: int = 1, noise: float | None = None
+        cls, first_db: Reals, again_db: Reals, averages: int = 1, noise: float | None = None, floor: float = 0
     ) -> "Baseline":
         """Estimate it from readings of random patterns, and from second readings of them.
 
         Each reading is the mean of `averages` powers. `noise` bounds the noise power, if that was measured.
+        Otherwise the repeats bound it, but never under `floor`: a stated noise, which need not scatter.
         """
         powers = db_to_power(first_db)
         if noise is None:
             differences = db_to_amplitude(first_db[: len(again_db)]) - db_to_amplitude(again_db)
             share = noise_share(averages * np.mean(differences**2) / 2 / powers.mean(), len(again_db))
+            share = max(share, floor / powers.mean())
         else:
             share = noise / powers.mean()
         return cls(*sample_mean_db(powers), min(share + clipped_share(powers), 1.0))
