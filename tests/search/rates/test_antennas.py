@@ -118,6 +118,14 @@ def test_with_saved_models_each_method_measures_and_predicts_the_true_sinr(metho
     assert beam.predicted_sinr_db == pytest.approx(true_db, abs=2)
     assert np.log2(1 + 10 ** (true_db / 10)).sum() == pytest.approx(polished, rel=0.06)
     assert polished >= max(start, own) or method == "rspso"
+    assert beam.sinr_db.min() > 20
+
+
+@pytest.mark.parametrize("method", ["auto", "ao", "rspso"])
+def test_two_antennas_in_line_of_sight_serve_the_weaker_user_too(method):
+    scenes = [AntennaScene(seed, side=4, antennas=2) for seed in range(8)]
+    beams = [serve(scene, method=method, budget=200, known=scene.true_models()) for scene in scenes]
+    assert np.mean([beam.sinr_db.min() for beam in beams]) > 20
 
 
 def test_a_users_weight_gives_it_the_larger_share_of_the_power():
@@ -127,15 +135,16 @@ def test_a_users_weight_gives_it_the_larger_share_of_the_power():
     assert np.linalg.norm(beam.precoder, axis=0) ** 2 == pytest.approx([0.2, 0.8], abs=0.03)
 
 
-def test_as_published_the_method_climbs_and_is_not_polished():
+def test_as_published_the_method_starts_at_random_and_is_not_polished():
     def stages(seed, as_published):
-        scene = AntennaScene(seed, side=4, antennas=3, rich=True)
+        scene = AntennaScene(seed, side=4, antennas=3, bits=(2, 2), rich=True)
         return serve(
-            scene, method="ao", budget=8, known=scene.true_models(), as_published=as_published
+            scene, method="ao", budget=30, known=scene.true_models(), as_published=as_published
         ).solver_rates
 
-    ours, published = (np.mean([stages(seed, each) for seed in range(3)], axis=0) for each in (False, True))
-    assert published[0] < published[1] == published[2]
+    ours, published = (np.mean([stages(seed, each) for seed in range(8)], axis=0) for each in (False, True))
+    assert published[0] < min(ours[0], published[1])
+    assert published[1] == published[2]
     assert ours[1] < ours[2]
 
 

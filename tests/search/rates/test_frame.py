@@ -36,8 +36,8 @@ def misfit(found, true):
 class Link:
     """A steady cascade, and a scattered field of the stated power that ages from one estimate to the next."""
 
-    def __init__(self, rig, scattered, correlation=0.9):
-        self.rig, self.rng, self.probes = rig, np.random.default_rng(5), []
+    def __init__(self, rig, scattered, correlation=0.9, seed=5):
+        self.rig, self.rng, self.probes = rig, np.random.default_rng(seed), []
         self.cascaded, self.direct = (10 * complex_normal(self.rng, s) for s in ((2, 9, 3), (2, 3)))
         self.fade, self.scattered, self.correlation = complex_normal(self.rng, (2, 3)), scattered, correlation
 
@@ -109,13 +109,17 @@ def test_a_rates_error_comes_from_the_rounds_since_their_slots_are_correlated():
     assert Estimate.of(np.repeat([[9.0], [10.0], [11.0]], 50, axis=1)).error == pytest.approx(2.484, abs=0.01)
 
 
-@pytest.mark.parametrize("budget", [600, 901])
-def test_the_loop_keeps_to_its_budget(budget):
-    link, probes = Link(rig_of(True), 60), []
-    search = two_timescale_beam(link.rig, Goal((0, 1)), link.rng, budget=budget, as_published=True)
-    frame = drive(search, lambda probe: probes.append(probe) or link.observe(probe))
-    assert 0.8 * budget < len(probes) <= budget
-    assert frame.solver_rates[0] <= frame.solver_rates[1] == frame.solver_rates[2]
+def test_the_loop_keeps_to_its_budget_and_as_published_climbs_with_no_polish():
+    def stages(seed, budget):
+        link, probes = Link(rig_of(True), 60, seed=seed), []
+        search = two_timescale_beam(link.rig, Goal((0, 1)), link.rng, budget=budget, as_published=True)
+        frame = drive(search, lambda probe: probes.append(probe) or link.observe(probe))
+        assert 0.8 * budget < len(probes) <= budget
+        return frame.solver_rates
+
+    start, own, polished = np.transpose([stages(*each) for each in enumerate([600, 901] * 2)])
+    assert start.mean() < own.mean()
+    assert own.tolist() == polished.tolist()
 
 
 @pytest.mark.parametrize(
