@@ -34,10 +34,11 @@ def test_the_climb_comes_near_brute_force_where_the_uncoupled_optimum_does_not()
     for seed in range(15):
         link = random_link(np.random.default_rng(seed), (3, 3), 2)
         uncoupled = best_pattern(link.direct, np.outer(link.pickup * link.feed, link.coupling.cell))
-        found = link.field(np.array([best_coupled_pattern(link), uncoupled]))
-        shares.append(np.abs(found) / np.abs(link.field(everything)).max())
+        best = everything[np.abs(link.field(everything)).argmax()]  # so many fields are only approximate
+        found = np.abs(link.field(np.array([best_coupled_pattern(link), uncoupled, best])))
+        shares.append(found[:2] / found[2])
     climbed, uncoupled = np.median(shares, axis=0)
-    assert climbed == pytest.approx(1, abs=1e-3)
+    assert climbed == pytest.approx(1)
     assert uncoupled < 0.95
 
 

@@ -11,13 +11,13 @@ STILL = SwarmSettings(inertia=0, cognitive=0, social=0)
 def test_a_swarm_finds_a_peak_that_lies_across_the_wrap(recursive):
     rng, peak = np.random.default_rng(0), np.array([3.1, -3.1, 1])
     swarm = Swarm(rng.uniform(-np.pi, np.pi, (20, 3)), rng, recursive=recursive)
-    for _ in range(80):
+    for _ in range(60):
         swarm.tell(np.cos(swarm.ask() - peak).sum(axis=1) + recursive * rng.normal())  # a batch's offset
     assert np.abs(wrapped(swarm.best - peak)).max() < 0.02
 
 
 def test_a_swarm_may_clip_instead_of_wrapping():
-    swarm = Swarm(np.full((30, 2), 3.0), np.random.default_rng(0), SwarmSettings(wrap=False), recursive=False)
+    swarm = Swarm(np.full((8, 2), 3.0), np.random.default_rng(0), SwarmSettings(wrap=False), recursive=False)
     for _ in range(20):
         swarm.tell(swarm.ask().sum(axis=1))
     assert swarm.best.tolist() == [np.pi, np.pi]

@@ -5,6 +5,7 @@ from scipy.special import exp1
 import irsctl
 from irsctl.channel.fading import complex_normal
 from irsctl.sim.fading_rooms import scattering_room
+from irsctl.solvers.frame.fading_link import FadingLink
 from irsctl.solvers.frame.objective import MeanRate
 from irsctl.solvers.frame.searches import Budget, FrameSearch, Iterate
 from irsctl.solvers.frame.starts import random_starts
@@ -42,6 +43,18 @@ def test_rspso_takes_under_a_tenth_of_the_evaluations_of_the_full_batch():
     )
     finalists = 5 * 240
     assert (rspso, pso) == (24 * 10 * (1 + 2 * 39) + finalists, 24 * 240 * 40 + finalists)
+
+
+def test_rspso_matches_the_full_batch_at_a_tenth_of_the_work_and_beats_alignment():
+    rng, budget = np.random.default_rng(2), Budget(particles=16, samples=120)
+    G, Hr = complex_normal(rng, (64, 4)), complex_normal(rng, (4, 64))
+    link = FadingLink.from_hops(G, Hr, kappa=0.87, correlation=0.9, noise=64.0)
+    aligned, rspso, pso = (
+        plan_frame(link, np.random.default_rng(0), method=method, budget=budget)
+        for method in ("aligned", "rspso", "pso")
+    )
+    assert rspso.rate > max(0.98 * pso.rate, aligned.rate)
+    assert rspso.evaluations <= pso.evaluations / 10
 
 
 @pytest.mark.parametrize("method", ["rspso", "sgd"])

@@ -8,9 +8,10 @@ from irsctl.solvers.slot.alternating import alternate, precoder_step, reflection
 from irsctl.solvers.slot.duality import downlink_precoder
 from irsctl.solvers.slot.joint import random_points
 from irsctl.solvers.slot.methods import optimise
-from irsctl.solvers.slot.problem import sinr_of
+from irsctl.solvers.slot.problem import Downlink, sinr_of
 from irsctl.solvers.slot.reflection_steps import gradient_step, majorised_step, sdp_step
-from tests.solvers.slot.links import on_circles, unit_link
+from irsctl.solvers.slot.sum_rate import precode
+from tests.solvers.slot.links import hops, on_circles, unit_link
 
 
 def test_the_quadratic_touches_the_rate_from_below():
@@ -43,6 +44,18 @@ def test_a_precoder_step_is_one_step_of_weighted_mmse(scale):
     assert precoder_step(channel, precoder, weights).ravel() == pytest.approx(
         best / np.linalg.norm(best), abs=1e-3
     )
+
+
+def test_repeated_precoder_steps_reach_the_best_precoder():
+    reflection, shares = np.ones(20, complex), []
+    for seed in range(9):
+        link = Downlink.from_hops(*hops(users=3, seed=seed), weights=[1, 2, 3], noise=5)
+        channel, precoder = link.channel(reflection) / np.sqrt(5), np.eye(3) / np.sqrt(3)
+        for _ in range(300):
+            precoder = precoder_step(channel, precoder, link.weights)
+        best = precode(link, reflection, np.random.default_rng(seed)).rate
+        shares.append(link.rate(reflection, precoder) / best)
+    assert np.median(shares) == pytest.approx(1, rel=1e-2)
 
 
 def test_momentum_gets_further_in_twenty_iterations_at_high_snr():

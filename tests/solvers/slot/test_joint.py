@@ -5,9 +5,10 @@ from scipy.optimize import minimize
 from irsctl.channel.fading import complex_normal
 from irsctl.solvers.slot import joint
 from irsctl.solvers.slot.duality import downlink_precoder, uplink_amplitudes, uplink_rates
-from irsctl.solvers.slot.problem import sinr_of
+from irsctl.solvers.slot.problem import Downlink, sinr_of
+from irsctl.solvers.slot.sum_rate import precode
 from irsctl.solvers.slot.zero_forcing import zero_forcing
-from tests.solvers.slot.links import on_circles, unit_link
+from tests.solvers.slot.links import hops, on_circles, unit_link
 
 
 @pytest.mark.parametrize("held", [False, True])
@@ -35,15 +36,16 @@ def test_the_downlink_gets_the_sinrs_of_the_uplinks_mmse_receivers(scale):
 
 
 def test_the_precoder_is_as_good_as_a_general_optimiser_finds():
-    link, rng, reflection = unit_link(5, users=3), np.random.default_rng(0), np.ones(20, complex)
+    link, rng = Downlink.from_hops(*hops(users=3), weights=[1, 2, 3], noise=5), np.random.default_rng(0)
+    reflection = np.ones(20, complex)
 
     def loss(parts):
         return -link.rate(reflection, parts.view(complex).reshape(3, 3) / np.linalg.norm(parts))
 
-    found = joint.best_precoder(link, reflection, 16, rng)
-    starts = [found.precoder.ravel().view(float), *rng.normal(size=(2, 18))]
-    best = -min(minimize(loss, start).fun for start in starts)
-    assert link.rate(reflection, found.precoder) == pytest.approx(best, rel=1e-5)
+    found = precode(link, reflection, rng)
+    # With its own result among the starts, the general optimiser cannot end at a lower maximum.
+    starts = [found.precoder.ravel().view(float), *rng.normal(size=(4, 18))]
+    assert found.rate == pytest.approx(-min(minimize(loss, start).fun for start in starts), rel=1e-5)
 
 
 def test_starts_give_the_same_ends_together_and_one_by_one(monkeypatch):
@@ -57,15 +59,17 @@ def test_starts_give_the_same_ends_together_and_one_by_one(monkeypatch):
 
 
 def test_our_starts_are_already_turned_towards_the_users():
-    link, rng = unit_link(100, elements=200), np.random.default_rng(7)
+    rng, links = np.random.default_rng(7), [unit_link(100, elements=200, seed=seed) for seed in range(24)]
+
+    def mean_rate(link, starts):
+        reflections, amplitudes = starts(link, 8, rng)
+        return uplink_rates(link.channel(reflections), amplitudes, link.weights).mean()
+
     ours, at_random = (
-        uplink_rates(link.channel(reflections), amplitudes, link.weights).mean()
-        for reflections, amplitudes in (
-            joint.starting_points(link, 8, rng),
-            joint.random_points(link, 8, rng),
-        )
+        np.mean([mean_rate(link, starts) for link in links])
+        for starts in (joint.starting_points, joint.random_points)
     )
-    assert ours > 1.5 * at_random  # usually 2 or more; without the turning they are equal
+    assert ours > 2 * at_random
 
 
 def test_zero_forcing_leaves_no_interference_and_shares_power_by_weight():

@@ -53,7 +53,7 @@ def test_an_sdp_step_keeps_a_point_that_beats_the_projection_and_says_so():
         np.exp([1j, -1j] * np.array(np.pi / 3)),
     )
     step = SdpStep()
-    assert step(quadratic, exact) == pytest.approx(exact, abs=1e-3)
+    assert step(quadratic, exact) == pytest.approx(exact)
     assert step.fallbacks == {SDP_NOT_TIGHT}
 
 

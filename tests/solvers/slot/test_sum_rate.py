@@ -45,12 +45,12 @@ def test_one_antenna_and_one_user_reach_the_closed_form(method):
 def test_the_optimisers_agree_and_beat_the_baselines():
     rates = np.array(
         [
-            [irsctl.solve(*hops(seed=seed), noise=30, method=method).rate for method in METHODS]
-            for seed in range(5)
+            [irsctl.solve(*hops(seed=seed), noise=10, method=method, starts=3).rate for method in METHODS]
+            for seed in range(3)
         ]
     )
     shares = dict(zip(METHODS, np.median(rates / rates[:, :1], axis=0), strict=True))
-    assert [shares[method] for method in OPTIMISERS] == pytest.approx([1] * 4, abs=0.05)
+    assert [shares[method] for method in OPTIMISERS] == pytest.approx([1] * 4, rel=0.02)
     assert all(shares[method] < 0.7 for method in BASELINES)
 
 
@@ -119,7 +119,7 @@ def test_the_discrete_polish_gains_on_rounding_and_leaves_no_single_flip_that_he
     assert np.mean(gains) > 1.005
 
 
-@pytest.mark.parametrize(("cell", "elements"), [(np.array([1, -1]), 5), (LOSSY, 3)])
+@pytest.mark.parametrize(("cell", "elements"), [(np.array([1, -1]), 6), (LOSSY, 3)])
 def test_discrete_patterns_match_brute_force(cell, elements):
     shares = []
     for seed in range(5):
