@@ -90,15 +90,18 @@ def test_a_study_replaces_no_file_of_the_users(cli, own, flags):
 
 
 def test_the_default_search_leads_the_readings_study(mocker):
-    mocker.patch("irsctl.studies.readings.BUDGETS", (256,))
-    for panel in curves("readings", trials=3):
-        ours = panel.pop("irsctl (default)")
-        assert all(ours[-1] < theirs[-1] for theirs in panel.values())
+    mocker.patch("irsctl.studies.readings.BUDGETS", (64, 256))
+    in_sight, rich = (
+        panel.pop("irsctl (default)") < np.min(list(panel.values()), axis=0)
+        for panel in curves("readings", trials=3)
+    )
+    assert in_sight.all()
+    assert rich[-1]  # 64 readings are too few there for any method
 
 
 def test_confidence_intervals_cover_the_mean_95_times_in_100():
-    intervals = np.array([MEAN.of(draws)[1:] for draws in np.random.default_rng(0).normal(size=(2000, 4))])
-    assert np.mean((intervals[:, 0] < 0) & (intervals[:, 1] > 0)) == pytest.approx(0.95, abs=0.02)
+    intervals = np.array([MEAN.of(draws)[1:] for draws in np.random.default_rng(0).normal(size=(6000, 4))])
+    assert np.mean((intervals[:, 0] < 0) & (intervals[:, 1] > 0)) == pytest.approx(0.95, abs=0.015)
 
 
 @pytest.mark.fixed_seed
