@@ -132,6 +132,8 @@ def test_discrete_patterns_match_brute_force(cell, elements):
         assert found.history[-1] == pytest.approx(found.rate)
         shares.append(found.rate / best)
     assert 0.999 < np.median(shares) <= max(shares) < 1.0001
+    worst, second = sorted(shares)[:2]
+    assert worst > 0.9 and second > 0.98  # one room in 100 ends over 2% short
 
 
 @pytest.mark.parametrize(("bits", "loss_db"), [(1, 3.92), (2, 0.91), (3, 0.22)])
