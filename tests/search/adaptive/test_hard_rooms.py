@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.stats import binom
 
 from benchmarks.readings import HARD_ROOMS, shortfall
 from irsctl.search.adaptive.beam import find_beam
@@ -37,10 +38,12 @@ def test_four_waves_of_like_strength_are_all_used():
 
 
 def test_a_compressing_receiver_is_allowed_for_and_named():
-    found = [search(Conditions(bits=2, saturation_db=15), 64, seed) for seed in range(9)]
-    named = [short_db for beam, short_db in found if "compresses" in "".join(beam.notes)]
-    assert len(named) >= 2  # seven rooms in ten are
-    assert np.median(named) < 1  # usually 0.5 dB; 1.3 if the receiver is taken as linear
+    found = [search(Conditions(bits=2, saturation_db=15), 64, seed) for seed in range(30)]
+    close = sum(short_db < 0.7 for _, short_db in found)  # 2 rooms, if the receiver is taken as linear
+    named = sum("compresses" in "".join(beam.notes) for beam, _ in found)
+    # The shares of docs/benchmarks.md. A search that has them falls below these counts once in 1,000 times.
+    assert close >= binom.ppf(0.001, len(found), 0.6)
+    assert named >= binom.ppf(0.001, len(found), 0.7)
 
 
 def test_when_nothing_is_found_the_budget_that_it_names_finds_the_beam():
