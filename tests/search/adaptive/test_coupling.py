@@ -55,7 +55,8 @@ def test_coupling_learned_in_one_full_wave_room_serves_in_others(full_wave):
 
 def test_a_stored_coupling_serves_in_line_of_sight(full_wave):
     coupling = json.loads(SAMPLE.read_bytes())
-    assert np.median([shortfall_db(ONE_BIT, "line-of-sight", seed, 80, coupling) for seed in range(3)]) < 1.2
+    # Without the coupling these rooms end 2 dB short.
+    assert np.median([shortfall_db(ONE_BIT, "line-of-sight", seed, 128, coupling) for seed in range(5)]) < 1.2
 
 
 @pytest.mark.parametrize("conditions", [{"kind": "rich"}, {"wander": 2}])
