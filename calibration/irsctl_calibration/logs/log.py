@@ -225,10 +225,12 @@ def powers_in_db(
         gain_db, note = gains_of(np.where(is_reading, power_db, np.nan), loss)
         return gain_db, is_reading, "dB", [note]
     unit, notes = named[0] if named else "dB", []
-    if heading and unit == "dBm" and np.sum(power_db[is_reading] > _MOST_RECEIVED_DBM) > is_reading.sum() / 2:
+    # A column named as a power may count decibels from any reference, such as one step of a converter.
+    is_doubtful = heading and (unit == "dBm" or not {*heading.words} & (_POWER_WORDS | _VAGUE_POWER_WORDS))
+    if is_doubtful and np.sum(power_db[is_reading] > _MOST_RECEIVED_DBM) > is_reading.sum() / 2:
         notes.append(
-            f"The powers are above {_MOST_RECEIVED_DBM:+.0f} dBm, and the highest was taken for the best. If "
-            "they are losses or lack their minus signs, head the column `loss [dB]`."
+            f"The readings are above {_MOST_RECEIVED_DBM:+.0f} {unit}, and the highest was taken for the "
+            "best. If they are losses or lack their minus signs, head the column `loss [dB]`."
         )
     return power_db, is_reading, unit, notes
 

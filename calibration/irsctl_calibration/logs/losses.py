@@ -14,7 +14,7 @@ _STEMS = re.compile(
 _SHORT = re.compile(
     r"(?<![A-Za-z])(?i:pl|il|fspl|att|attn|atten)(?i:db)?(?![a-z])|(?<=[a-z])(?:PL|IL|Att(?:n|en)?)(?:dB)?(?![A-Za-z])"
 )
-_OF_OTHER_THINGS = re.compile(r"return|packet|frame|cable|mismatch")
+_OF_OTHER_THINGS = re.compile(r"return|packet|frame|cable|mismatch|attenuator")
 _MOSTLY = 0.9  # of the rows; the rest may be errors
 
 
@@ -29,6 +29,10 @@ def names_link_loss(heading: Heading) -> bool:
 
 def gains_of(loss_db: Reals, name: str) -> tuple[Reals, str]:
     """Return losses as gains in dB, and a note on how they were read."""
+    if len(loss_db) > 1 and len(np.unique(loss_db[np.isfinite(loss_db)])) == 1:
+        raise ValueError(
+            f"'{name}' never changes, so it is a setting. Name the readings with --power-column."
+        )
     if np.sum(loss_db < 0) >= _MOSTLY * np.isfinite(loss_db).sum():
         return loss_db, (
             f"'{name}' is negative, so it was read as a gain, as a network analyser shows a loss: the value "

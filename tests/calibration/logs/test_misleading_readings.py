@@ -33,25 +33,9 @@ def read(name, shape=(4, 4), **options):
 @pytest.mark.parametrize(
     "heading",
     [
-        *(
-            "path loss (dB)",
-            "Path Loss",
-            "pathloss_db",
-            "PathLossdB",
-            "PL [dB]",
-            "pl",
-            "PL_dB",
-            "avgPL",
-            "IL (dB)",
-        ),
-        *(
-            "Insertion Loss/dB",
-            "attenuation [dB]",
-            "Atten. (dB)",
-            "power loss (dB)",
-            "S21 loss dB",
-            "Dämpfung [dB]",
-        ),
+        *("path loss (dB)", "Path Loss", "pathloss_db", "PathLossdB", "PL [dB]", "pl", "PL_dB", "avgPL"),
+        *("IL (dB)", "Insertion Loss/dB", "attenuation [dB]", "Atten. (dB)", "power loss (dB)"),
+        *("S21 loss dB", "Dämpfung [dB]"),
     ],
 )
 def test_a_loss_is_read_as_the_negative_of_a_gain(heading, choice):
@@ -88,8 +72,15 @@ def test_a_power_beside_a_loss_stays_a_power(heading):
     assert log.power_db.tolist() == (GAIN_DB + 80).tolist()
 
 
-def test_a_whole_column_without_minus_signs_is_pointed_out():
-    assert "lack their minus signs" in read(write({"RSSI (dBm)": -GAIN_DB})).notes[0]
+@pytest.mark.parametrize(("heading", "noted"), [("RSSI (dBm)", True), ("L (dB)", True), ("power_db", False)])
+def test_a_whole_column_without_minus_signs_is_pointed_out(heading, noted):
+    assert ("lack their minus signs" in "".join(read(write({heading: -GAIN_DB})).notes)) == noted
+
+
+@pytest.mark.parametrize("setting", [{"attenuation (dB)": [10] * 12}, {"attenuator (dB)": [0, 10] * 6}])
+def test_an_attenuator_s_setting_is_not_taken_for_the_readings(setting):
+    with pytest.raises(ValueError, match="--power-column"):
+        read(write(setting | {"result": GAIN_DB}))
 
 
 def test_a_log_of_losses_with_one_wrong_sign_gives_the_best_pattern(cli):
