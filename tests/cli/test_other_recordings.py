@@ -147,6 +147,11 @@ def test_a_recording_of_before_gangs_were_saved_says_so(cli):
     assert "names no gang" in cli("fit", SAMPLE).out
 
 
+def test_the_sample_of_a_ganged_recording_gives_each_column_one_state(cli):
+    result = cli("fit", SAMPLE.with_name("burst-v1.1.sigmf-meta"), "--json").json
+    assert (result["pattern"], result["group_kind"]) == ("", "column")
+
+
 def test_wrong_bits_are_refused_after_few_fits_however_long_the_capture(mocker):
     samples = Case(20, 1.0, shape=(8, 8), direct=3, sample_rate_hz=1e5).capture(0)[1]
     fits = mocker.spy(stretches, "fit_channel")
