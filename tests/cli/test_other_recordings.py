@@ -149,7 +149,7 @@ def test_a_recording_of_before_gangs_were_saved_says_so(cli):
 
 def test_the_sample_of_a_ganged_recording_gives_each_column_one_state(cli):
     result = cli("fit", SAMPLE.with_name("burst-v1.1.sigmf-meta"), "--json").json
-    assert (result["pattern"], result["group_kind"]) == ("", "column")
+    assert (result["pattern"], result["group_kind"]) == ("0x9999", "column")
 
 
 def test_wrong_bits_are_refused_after_few_fits_however_long_the_capture(mocker):
