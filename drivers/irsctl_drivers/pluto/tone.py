@@ -197,13 +197,11 @@ class ToneTracker:
         if change_db[self._tone] > 1:
             self._responds, self.in_doubt = True, False
         rivals, vanished = clear[clear != held], held not in clear
-        if vanished:
+        if held is None or vanished:
             rivals = rivals[(change_db[rivals] > 3) | ~self._beside[rivals]]
         else:
             rivals = rivals[change_db[rivals] > 3]
-            close = self._distances(rivals) * self._bin_hz <= _DRIFT_HZ
-            skirts = close & (spectrum[rivals] * _SKIRT < spectrum[held])
-            self.in_doubt |= not (self._responds or skirts.all())
+            self.in_doubt |= not (self._responds or all(_is_skirt(spectrum, each, held) for each in rivals))
             rivals = rivals[spectrum[rivals] > spectrum[held] * (_SKIRT if self._responds else 0.1)]
         if rivals.size:
             drifted = vanished and self._distances(rivals)[0] * self._bin_hz <= _DRIFT_HZ
@@ -240,6 +238,12 @@ def _lines(spectrum: Reals) -> tuple[_Places, Reals]:
         apart[peak] = math.inf
         leakage = np.maximum(leakage, 2 * spectrum[peak] / apart**3)  # above a Hann window's sidelobes
     return peaks[spectrum[peaks] - leakage[peaks] > _FOLLOW], leakage
+
+
+def _is_skirt(spectrum: Reals, place: int, line: int) -> bool:
+    """Return whether a peak is the phase noise of `line`, which is weak and alike on both sides of it."""
+    mirrored = spectrum[_around(max(2 * line - place, 0))].max(initial=0)
+    return bool(spectrum[place] < min(3 * mirrored, spectrum[line] / _SKIRT))
 
 
 def _around(place: int, half_width: int = _HALF_WIDTH) -> slice:

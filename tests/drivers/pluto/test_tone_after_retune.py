@@ -9,7 +9,7 @@ import pytest
 from irsctl.runs.reader import read_run
 from irsctl_drivers.emulators.ad936x import FULL_POWER_DBM
 from irsctl_drivers.emulators.faults import Faults
-from irsctl_drivers.emulators.front_end import FULL_SCALE_DBM
+from irsctl_drivers.emulators.front_end import FULL_SCALE_DBM, Line
 from irsctl_drivers.emulators.iiod import PlutoEmulator
 from irsctl_units.decibels import mean_db
 from tests.bench.benches import bench_file, emulated
@@ -106,6 +106,15 @@ def test_a_spur_that_first_passed_for_the_tone_is_not_read_in_a_later_null():
         receiver.read_noise()
         assert receiver.read().power_db < -100
         rig.assert_reads(receiver, -75)
+
+
+@pytest.mark.parametrize(("sides_hz", "doubted"), [([8e3], True), ([-8e3, 8e3], False)])
+def test_a_weak_new_line_raises_doubt_unless_it_is_mirrored_like_phase_noise(sides_hz, doubted):
+    with Rig() as rig:
+        receiver = opened(rig.receiver())
+        rig.assert_reads(receiver, -45)
+        rig.pluto._spurs = [Line.steady(FREQUENCY_HZ + 37e3 + each, 10 ** (-80 / 20)) for each in sides_hz]
+        assert any("tone in doubt" in receiver.read().notes for _ in range(3)) == doubted
 
 
 def test_a_tone_under_a_spur_stays_in_doubt_and_is_not_read_as_noise():
