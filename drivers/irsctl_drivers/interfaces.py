@@ -23,6 +23,7 @@ Identity = dict[str, str]  # model, serial number, firmware and the like, for th
 Shared = dict[str, Any]  # one per bench, for drivers that share a connection; keyed by address
 
 NO_TONE = "no tone found"  # in `Reading.notes` while a receiver that looks for the carrier has seen none
+TONE_IN_DOUBT = "tone in doubt"  # in `Reading.notes` while the line that it reads may be a spur
 
 
 class DeviceError(Exception):

@@ -17,10 +17,11 @@ from irsctl.runs.entries import REFERENCE, Burst, Measured
 from irsctl.runs.writer import Recorder
 from irsctl.search.protocol import Observation, Probe, Rig
 from irsctl_calibration.model.link import LinkModel, pairs
-from irsctl_drivers.interfaces import Reading
+from irsctl_drivers.interfaces import TONE_IN_DOUBT, DeviceError, Reading
 from irsctl_units.arrays import Complexes, Reals, States
 
 _SILENT_PATTERNS = 16  # with no tone in so many, there is none
+_MOST_DOUBTS = 8  # of one reading; without a transmitter, each is met with another random pattern
 # A burst that decodes shows that the surfaces settle within a few slots. The readings that follow it wait
 # so many slots and flush the receivers, which is quicker than measuring the timing unless they are many.
 _SETTLING_SLOTS, _FLUSHED_READINGS = 10, 64
@@ -108,21 +109,8 @@ class Loop(BenchState):
 
     def measure_noise(self, patterns: Sequence[States]) -> Measured:
         """Switch the carrier off and record each receiver's noise, as the mean in watts of many reads."""
-        transmitter = self.devices.transmitter
-        if transmitter is None:
-            raise ValueError("the noise is measured with the carrier off. Add a [transmitter] to the bench.")
-
-        def attempt(again: bool) -> list[Reading]:
-            self._retune()
-            self._write(patterns, again)
-            self._carrier, self._unsettled = None, True
-            with blaming(transmitter):
-                transmitter.driver.stop()
-            self._settle()
-            return self._receivers.read_noise(self._estimator.safe_lags)
-
         self.controls.wait()
-        return self._record("noise", patterns, self.recovery.persist(attempt))
+        return self._record("noise", patterns, self._read_noise(patterns))
 
     def measure_burst(
         self, patterns: Sequence[States], capture_s: float, precoder: Complexes | None = None
@@ -216,13 +204,54 @@ class Loop(BenchState):
         return [user for user, count in counts if count >= patterns]
 
     def _take(self, patterns: Sequence[States], precoder: Complexes | None) -> list[Reading]:
+        """Read a pattern, and again for as long as a receiver may have read a spur."""
+        for tries in range(_MOST_DOUBTS + 1):
+            if tries:
+                self._single_out_tone(patterns, precoder, np.random.default_rng(tries - 1))
+            reads = self._take_once(patterns, precoder)
+            users = zip(self.devices.receivers, reads, strict=True)
+            if not (doubted := [each.spec.place for each, read in users if TONE_IN_DOUBT in read.notes]):
+                self._receivers.count_silence()
+                return reads
+        raise DeviceError(
+            f"[{doubted[0]}] cannot tell the tone from other lines. Narrow its search_hz, move "
+            "the frequency a little, or let irsctl switch the carrier with a [transmitter]."
+        )
+
+    def _single_out_tone(
+        self, patterns: Sequence[States], precoder: Complexes | None, rng: np.random.Generator
+    ) -> None:
+        """Show the receivers which line is the tone: it goes off with the carrier, and a pattern moves it."""
+        if self.devices.transmitter:
+            self._read_noise(patterns)
+        else:
+            other = self.layout.expand(Rig(self.layout.panels).random_states(rng))
+            self.holding(other, lambda: self._receivers.read(self._estimator.safe_lags), precoder)
+        self._estimator.break_sequence()
+
+    def _read_noise(self, patterns: Sequence[States]) -> list[Reading]:
+        transmitter = self.devices.transmitter
+        if transmitter is None:
+            raise ValueError("the noise is measured with the carrier off. Add a [transmitter] to the bench.")
+
+        def attempt(again: bool) -> list[Reading]:
+            self._retune()
+            self._write(patterns, again)
+            self._carrier, self._unsettled = None, True
+            with blaming(transmitter):
+                transmitter.driver.stop()
+            self._settle()
+            return self._receivers.read_noise(self._estimator.safe_lags)
+
+        return self.recovery.persist(attempt)
+
+    def _take_once(self, patterns: Sequence[States], precoder: Complexes | None) -> list[Reading]:
         self.controls.wait()
         if self.timing_known or self._flushed_readings_left:
             reads = self.holding(patterns, self._read_timed, precoder)
             self._flushed_readings_left = max(self._flushed_readings_left - 1, 0)
         else:
             reads = self.recovery.persist(partial(self._read_step_response, patterns, precoder))
-        self._receivers.count_silence()
         return reads
 
     def _record(

@@ -8,6 +8,7 @@ from irsctl.bench.devices import Connection
 from irsctl.bench.recovery import Log, blaming
 from irsctl_drivers.interfaces import (
     NO_TONE,
+    TONE_IN_DOUBT,
     DeviceError,
     Flushable,
     NoiseMeter,
@@ -29,11 +30,13 @@ def mean_reading(reads: Sequence[Reading]) -> Reading:
     fields = [read.field for read in reads if read.field is not None]
     field = sum(fields, 0j) / len(reads)
     power_db = float(mean_db([read.power_db for read in reads]))
+    notes = (TONE_IN_DOUBT,) if any(TONE_IN_DOUBT in read.notes for read in reads) else ()
     if not field or len(fields) < len(reads):
-        return Reading(power_db)
+        return Reading(power_db, notes=notes)
     if reads[0].relative_phase:  # the noise has turned the phase that the others are measured against
-        return Reading(power_db, field / abs(field) * db_to_amplitude(power_db), relative_phase=True)
-    return Reading(float(amplitude_to_db(field)), field)
+        field *= db_to_amplitude(power_db) / abs(field)
+        return Reading(power_db, field, notes=notes, relative_phase=True)
+    return Reading(float(amplitude_to_db(field)), field, notes=notes)
 
 
 class Receivers:

@@ -1,3 +1,5 @@
+from itertools import chain, repeat
+
 import numpy as np
 import pytest
 
@@ -58,3 +60,12 @@ def test_relative_phases_are_never_passed_on_as_coherent_fields(mocker):
     seen, arrays = observation(Probe(ZEROS), load_run().readings[0]), Export(bench.run).arrays()
     assert (seen.field, seen.relative_field.tolist()) == (None, [1j])
     assert ("field" in arrays, arrays["relative_field"].tolist()) == (False, [[1j]])
+
+
+def test_a_mean_that_holds_one_doubtful_read_is_taken_again(mocker):
+    spur, tone = Reading(-20, notes=("tone in doubt",)), Reading(-60)
+    reads = chain([spur], repeat(tone))
+    mocker.patch("irsctl.sim.devices.SimReceiver.read", side_effect=lambda: next(reads))
+    bench = load_bench(bench_file(surface={"settle_s": 0}, user={"lag": 0, "averages": 4}))
+    with connected(bench, "beam", ["user1"]) as devices, Loop(devices) as loop:
+        assert loop.observe(Probe(ZEROS, "zeros")).power_db[0] == pytest.approx(-60)

@@ -7,13 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from irsctl_drivers.interfaces import NO_TONE, Capture, DeviceError, Reading, SetupError
+from irsctl_drivers.interfaces import NO_TONE, TONE_IN_DOUBT, Capture, DeviceError, Reading, SetupError
 from irsctl_drivers.pluto.radio import ADC, DDS, DEBUG, RX_LO, RXS, TX_LO, Radio
 from irsctl_drivers.pluto.stream import Counts
 from irsctl_drivers.pluto.tone import FULL_SCALE, ToneTracker
 from irsctl_units.decibels import amplitude_to_db, db_to_amplitude
 
-TONE_IN_DOUBT = "tone in doubt"
 _DEFAULT_REFERENCE_DB = 30.0  # a gain that every band has
 _LEAST_HEADROOM_DB = 1.0  # nearer to full scale than this counts as clipped
 _STEP_DOWN_DB = 12.0  # after clipping: smaller steps need more captures, and larger ones add noise

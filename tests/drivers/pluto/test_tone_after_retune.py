@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from irsctl.runs.reader import read_run
+from irsctl.sim.room import Room
 from irsctl_drivers.emulators.ad936x import FULL_POWER_DBM
 from irsctl_drivers.emulators.faults import Faults
 from irsctl_drivers.emulators.front_end import FULL_SCALE_DBM, Line
@@ -19,6 +20,10 @@ JUMPS_HZ = (3.3e9, 3.7e9)
 NOISE_DBM = -165 + 10 * np.log10(5 * 3e6 / 4096)  # in the five bins of a reading
 FIXED, SCALED = {"tone_offset_hz": 60e3}, {"tone_offset_hz": 0, "tone_offset_ppm": 17}
 MIXED = {"tone_offset_hz": 70e3, "tone_offset_ppm": 20}
+ROOM = {"scattering": "rich", "jitter_db": 0}
+BOARD = {"settle_s": 0, "driver": "irsctl", "port": "unused", "timeout_s": 60}
+UNIT = {"driver": "pluto", "uri": "ip:127.0.0.1:1", "timeout_s": 60}
+RECEIVER = UNIT | {"lag": 0, "offset_db": FULL_SCALE_DBM - 30}
 laws = pytest.mark.parametrize("law", [FIXED, SCALED, MIXED], ids=["fixed", "scaled", "mixed"])
 
 
@@ -139,16 +144,10 @@ def test_a_steady_tone_is_doubted_only_beside_a_line_of_like_strength(spur_dbm, 
         assert {"tone in doubt" in rig.read(receiver, -60).notes for _ in range(20)} == {doubted}
 
 
-def scan_errors(cli, mocker, faults=None, nulls=False, jumps=4, **pluto):
+def scan_errors(cli, mocker, faults=None, nulls=False, jumps=4, snr_db=60, **pluto):
     """Scan two patterns. Returns each error, in amplitudes of the noise and beyond 2% of the tone."""
     mocker.patch.object(PlutoEmulator, "__init__", partialmethod(PlutoEmulator.__init__, **pluto))
-    unit = {"driver": "pluto", "uri": "ip:127.0.0.1:1", "timeout_s": 60}
-    path = bench_file(
-        room={"scattering": "rich", "snr_db": 60, "jitter_db": 0},
-        surface={"settle_s": 0, "driver": "irsctl", "port": "unused", "timeout_s": 60},
-        user=unit | {"lag": 0, "offset_db": FULL_SCALE_DBM - 30},
-        transmitter=unit,
-    )
+    path = bench_file(room=ROOM | {"snr_db": snr_db}, surface=BOARD, user=RECEIVER, transmitter=UNIT)
     patterns = np.random.default_rng(0).integers(0, 2, (2, 8, 8))
     np.save("patterns.npy", patterns)
     with emulated(path, faults) as emulation:
@@ -181,3 +180,32 @@ def test_a_scan_that_jumps_in_frequency_records_no_wrong_reading(cli, mocker, la
 def test_a_scan_that_jumps_in_frequency_records_no_wrong_reading_while_the_tone_drifts(cli, mocker):
     drift = Faults({"pluto-drift": 0.2})
     assert scan_errors(cli, mocker, drift, jumps=15, drift_step_hz=4.4e3, **SCALED).max() < 4
+
+
+@pytest.mark.parametrize("nulls", [False, True])
+@pytest.mark.parametrize("spur_hz", [-90e3, 48e3])
+def test_a_scan_records_no_spur_for_the_tone_even_in_a_null_after_a_retune(cli, mocker, nulls, spur_hz):
+    spurs = [(frequency_hz + spur_hz, -40) for frequency_hz in JUMPS_HZ]
+    assert scan_errors(cli, mocker, nulls=nulls, snr_db=50, spurs=spurs, **SCALED).max() < 4
+
+
+def measured_beside_a_spur(cli, mocker):
+    """Measure with a carrier that irsctl cannot switch. The tone has -65 dBm, and the spur 10 dB more."""
+    spur = partialmethod(PlutoEmulator.__init__, spurs=[(FREQUENCY_HZ - 90e3, -55)])
+    mocker.patch.object(PlutoEmulator, "__init__", spur)
+    path = bench_file(room=ROOM | {"snr_db": 100}, surface=BOARD, user=RECEIVER)
+    with emulated(path) as emulation:
+        room = emulation.room
+        room.radiate(np.array([10 ** ((-65 - room.true_gain_db("user1")) / 20)]))
+        return cli("measure", "--json")
+
+
+def test_without_a_transmitter_other_patterns_tell_the_tone_from_a_stronger_spur(cli, mocker):
+    assert measured_beside_a_spur(cli, mocker).json["power_db"] == pytest.approx(-65, abs=0.3)
+
+
+def test_a_tone_that_stays_in_doubt_gives_an_error_and_no_number(cli, mocker):
+    mocker.patch.object(Room, "latch")  # the surface has no effect
+    refused = measured_beside_a_spur(cli, mocker)
+    assert refused.code != 0
+    assert "search_hz" in refused.err
