@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 
 from irsctl.runs.store import load_run
+from irsctl_drivers.emulators.faults import Faults
 from tests.bench.benches import bench_file, emulated
 
 
@@ -48,3 +49,14 @@ def test_whether_check_finds_a_drift_does_not_depend_on_the_clock(cli, mocker, m
 
     quick, slow = in_both_speeds(mocker, monkeypatch, run)
     assert quick == pytest.approx(slow)
+
+
+def test_the_schedule_of_one_fault_does_not_depend_on_when_others_have_their_chances():
+    def schedule(order):
+        faults = Faults({"board-ignored": 0.3, "scpi-late": 0.3})
+        chances = [(name, faults.fires(name)) for name in order]
+        return [fired for name, fired in chances if name == "scpi-late"]
+
+    in_turn = schedule(["board-ignored", "scpi-late"] * 200)
+    assert in_turn == schedule(["scpi-late"] * 200)
+    assert 30 < sum(in_turn) < 90
