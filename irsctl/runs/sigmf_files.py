@@ -94,6 +94,8 @@ def refuse_samples(path: Path, has_slot: bool) -> None:
         raise ValueError(f"{path} is compressed. Unpack it first.")
     if suffix not in _RAW_TYPES and not has_slot:
         return
+    if suffix and not path.exists():
+        raise ValueError(f"there is no file {path}. Check the path.")
     datatype, rate_hz, segment = _RAW_TYPES.get(suffix, "cf32_le"), 1_000_000, {"core:sample_start": 0}
     if suffix == ".wav":
         from scipy.io import wavfile

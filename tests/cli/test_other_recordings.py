@@ -141,6 +141,7 @@ def test_raw_and_compressed_samples_are_named_as_such_without_a_slot_too(cli):
     for name, cause in {"a.cfile": "raw IQ", "a.wav": "raw IQ", "a.sigmf-data.gz": "compressed"}.items():
         Path(name).write_bytes(bytes(64))
         assert cause in cli("fit", name, "--shape", "8x8").err
+    assert "no file" in cli("fit", "missing.cfile", *FLAGS).err
 
 
 def test_a_recording_of_before_gangs_were_saved_says_so(cli):
