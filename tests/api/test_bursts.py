@@ -194,6 +194,15 @@ def test_compression_by_a_strong_direct_path_is_refused_though_no_sample_is_at_a
         case.read(samples / np.abs(samples) * np.tanh(1.5 * np.abs(samples) / samples.std()))
 
 
+@pytest.mark.fixed_seed
+@pytest.mark.parametrize("room", [70, 83])
+def test_a_compressed_burst_is_not_accepted_at_another_carrier(room):
+    case = Case(30, 0.1, direct=100, sample_rate_hz=2e5, impairments={"dc": 0})
+    samples = case.capture(room)[1]
+    with pytest.raises(ValueError, match="compressed"):
+        case.read(samples / np.abs(samples) * np.tanh(1.5 * np.abs(samples) / samples.std()))
+
+
 def test_gains_in_quadrature_with_the_direct_path_are_not_taken_for_compression():
     rng = np.random.default_rng(0)
     best = rng.integers(2, size=64)

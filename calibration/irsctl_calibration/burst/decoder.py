@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from irsctl_calibration.burst.carrier import carrier_candidates, mixed_down
 from irsctl_calibration.burst.channel import ChannelFit
 from irsctl_calibration.burst.checks import is_significant, refusal
-from irsctl_calibration.burst.errors import BurstError
+from irsctl_calibration.burst.errors import BurstError, ClippedError
 from irsctl_calibration.burst.samples import normalised
 from irsctl_calibration.burst.stretches import LEAST_CYCLES, fit_unbroken
 from irsctl_calibration.burst.walsh import cell_contrasts, cell_from_contrasts, design_of
@@ -69,6 +69,8 @@ def decode_burst(
             continue
         fit, edges, carrier_hz = stretch.fit, stretch.edges, stretch.carrier_hz
         if error := refusal(stretch, cycle, edges[-1] - edges[0] > _WHOLE * len(baseband.values)):
+            if isinstance(error, ClippedError):
+                raise error  # off its carrier, the same burst would only be too distorted to show it
             refusals.append(error)
             continue
         link = _link(fit, cell)
