@@ -161,8 +161,17 @@ def test_a_drift_that_all_methods_share_does_not_blur_their_distance():
     assert (b["behind_best_db"], b["behind_best_error_db"]) == pytest.approx((1, 0.1837), rel=1e-3)
 
 
-@pytest.mark.parametrize("count", [64, 256])
-@pytest.mark.parametrize(("snr", "least_stated"), [(100, 0.99), (4, 0.9), (1, 0), (0.3, 0), (0.05, 0)])
+@pytest.mark.parametrize(
+    ("count", "snr", "least_stated"),
+    [
+        (128, 3, 0.9),
+        *(
+            (count, *case)
+            for count in (64, 256)
+            for case in [(100, 0.99), (4, 0.9), (1, 0), (0.3, 0), (0.05, 0)]
+        ),
+    ],
+)
 def test_the_baseline_holds_the_true_mean_of_the_signal(snr, least_stated, count):
     rng, stated, wrong = np.random.default_rng(0), 0, 0
     for _ in range(400):
