@@ -82,6 +82,7 @@ class Loop(BenchState):
         self._estimator = TimingEstimator(
             timing or stated_timing(devices), thorough, horizon_s, self.controls.sleep, self.repeatable
         )
+        self.first_averages = self.timing.averages
         self._receivers = Receivers(devices.receivers, self.log, self.repeatable)
         self._thorough, self._flushed_readings_left = thorough, 0
         self._stepped_at = self.azimuth_deg, self.tuned_hz  # of the latest step response

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import stdtrit
 
 from irsctl.bench.loop import Loop
 from irsctl.runs.entries import Measured
@@ -11,7 +12,8 @@ from irsctl_units.arrays import Flags, Reals
 from irsctl_units.decibels import amplitude_to_db, db_to_amplitude
 
 RECHECK = "recheck"  # the purpose of these readings; no strategy sees them
-_REPEATS = 5  # reads of each pattern that give the noise; more sharpen the test and slow it
+# Reads that give the noise, of each pattern and in all. More sharpen the test and slow it.
+_REPEATS, _FEWEST_REPEATS = 5, 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +21,7 @@ class Change:
     """How earlier patterns read now. Arrays are (users,)."""
 
     level_db: Reals  # how much stronger the patterns read now
+    level_error_db: Reals  # half of its 95% interval
     difference: Reals  # RMS change of amplitude, as a share of the RMS amplitude
     noise: Reals  # the `difference` that noise alone gives
 
@@ -41,17 +44,22 @@ def _strongest(earlier: Sequence[Measured], count: int) -> list[Measured]:
 def recheck(loop: Loop, earlier: Sequence[Measured], count: int) -> Change:
     """Measure `count` of the patterns in `earlier` again, and return how they have changed."""
     references = _strongest([reading for reading in earlier if reading.shows_pattern], count)
-    now_db, repeats_db = [], []
+    now_db, repeats_db, times = [], [], max(_REPEATS, _FEWEST_REPEATS // len(references))
     for reference in references:
         patterns = loop.layout.from_hex(reference.patterns)
         now_db.append(loop.measure(patterns, RECHECK, reference.weights).power_db)
-        repeats_db.append(loop.repeat(_REPEATS, patterns, reference.weights))
+        repeats_db.append(loop.repeat(times, patterns, reference.weights))
     then, now, repeats = (
         db_to_amplitude(np.array(db)) for db in ([each.power_db for each in references], now_db, repeats_db)
     )
     scale = np.sqrt(np.mean(then**2, axis=0))
+    # The earlier readings may date from before the run chose to average.
+    noisier = np.divide(loop.timing.averages, loop.first_averages)
+    noise = np.sqrt((1 + noisier) * repeats.var(axis=1, ddof=1).mean(axis=0)) / scale
+    spread = stdtrit(len(references) * (times - 1), 0.975) * noise / np.sqrt(len(references))
     return Change(
         level_db=amplitude_to_db(np.sqrt(np.mean(now**2, axis=0)) / scale),
+        level_error_db=-amplitude_to_db(np.maximum(1 - spread, 0.1)),
         difference=np.sqrt(np.mean((now - then) ** 2, axis=0)) / scale,
-        noise=np.sqrt(2 * repeats.var(axis=1, ddof=1).mean(axis=0)) / scale,
+        noise=noise,
     )

@@ -34,11 +34,8 @@ from irsctl_calibration.fit.parameters import spans_of
 from irsctl_calibration.health.element_map import Health, Verdict
 from irsctl_calibration.model.link import LinkModel
 from irsctl_drivers.interfaces import DeviceError
-from irsctl_units.arrays import Reals
-from irsctl_units.decibels import amplitude_to_db
 
 _EARLY = 24  # drift is judged on the strongest of so many first patterns
-_DRIFT_SIGMAS = 2.8  # in a 95% interval: Student's t for the five repeats that show the noise
 _PATIENCE = 256  # readings, at least, before a surface that shows no effect is given up
 _KEPT_FROM_LEARNING = 64  # readings, at most, that check the models and the drift, or fail
 _EFFECT = 2.0  # variance of the readings over that of repeats; noise alone stays under about 1.5
@@ -95,8 +92,7 @@ class CalibrateJob(Job):
 
         learned, health = drive(self.search(devices, None), observe)
         refuse_if_useless()
-        drift, drift_errors_db = self._drift(recording, replay, learned.links)
-        problems = _problems(loop, seen)
+        drift, problems = self._drift(recording, replay, learned.links), _problems(loop, seen)
         for note in (*learned.notes, *(f"{user} is not calibrated: {why}" for user, why in problems.items())):
             recording.note(note)
         usable = [index for index, name in enumerate(devices.users) if name not in problems]
@@ -105,7 +101,6 @@ class CalibrateJob(Job):
         users = survey_summary(loop, drift)
         for index, (name, found) in enumerate(users.items()):
             found["problem"] = problems.get(name)
-            found["drift_error_db"] = None if drift_errors_db is None else drift_errors_db[index]
             for key in ("check_rms_db", "random_mean_db", "random_mean_error_db"):
                 values = getattr(learned, key, None)
                 found[key] = None if values is None else values[index]
@@ -141,11 +136,10 @@ class CalibrateJob(Job):
 
     def _drift(
         self, recording: Recording, replay: Sequence[Measured], models: Sequence[Model]
-    ) -> tuple[Change, Reals] | tuple[None, None]:
-        """Return how early patterns read now, and the (users,) errors of their change in level."""
+    ) -> Change | None:
         devices = recording.loop.devices
         if not self._rechecks(devices):
-            return None, None
+            return None
         recorded = (
             entry for entry in Tail(recording.recorder.folder).new_entries() if isinstance(entry, Measured)
         )
@@ -160,8 +154,7 @@ class CalibrateJob(Job):
                     f"{user} drifted by {level_db:+.1f} dB during the calibration, so its model will age. "
                     "Let the radios warm up and keep the room still, or use `irsctl track`."
                 )
-        spread = _DRIFT_SIGMAS * change.noise / np.sqrt(len(references))
-        return change, -amplitude_to_db(np.maximum(1 - spread, 0.1))
+        return change
 
 
 def _predicted_strongest(

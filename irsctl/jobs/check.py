@@ -24,6 +24,7 @@ from irsctl_units.wording import counted
 
 DRIFT_SHARE = 0.06  # of the amplitude: half a dB
 _FEWEST_PATTERNS, _MOST_PATTERNS = 12, 64
+_RECHECKS = 4  # the first patterns, not the highest: noise raised those, so a still room would seem to fade
 _DRIFT_TIME_S, _DRIFT_READS = 1.0, 8  # a longer look would show a slower drift
 _DRIFT_LEVELS, _SIMULATED_DRIFT_LEVELS = 4, 24  # means of so many reads: the fewest, and a fixed number
 _STRONG_DRIFT_DB_PER_MIN = 1.0  # more spoils a search; a lower limit would warn of every warm-up
@@ -39,6 +40,7 @@ def survey_summary(loop: Loop, drift: Change | None) -> dict[str, Summary]:
             **(asdict(findings[index]) if findings else {}),
             "problem": loop.problems.get(name),
             "drift_db": float(drift.level_db[index]) if drift else None,
+            "drift_error_db": float(drift.level_error_db[index]) if drift else None,
         }
         for index, name in enumerate(devices.users)
     }
@@ -107,7 +109,7 @@ def _measure(
         readings: list[Measured] = []
         while len(readings) < (_FEWEST_PATTERNS if loop.timing_known else _MOST_PATTERNS):
             readings.append(loop.measure(loop.layout.expand(rig.random_states(rng)), "random"))
-        drift = recheck(loop, readings[:_FEWEST_PATTERNS], len(devices.users))
+        drift = recheck(loop, readings[:_RECHECKS], _RECHECKS)
         rates, errors = _drift_rates(loop, max(readings, key=lambda reading: min(reading.power_db)))
         problems = loop.problems
         faint = [

@@ -34,7 +34,8 @@ def make_safe(path: Path | None) -> Summary:
     """
     benches, faults = ([load_bench(path)], []) if path else _benches_here()
     real = [bench for bench in benches if not all(spec.simulated for spec in bench.devices)]
-    stopped, off, notes = [], [], []
+    stopped, off = [], []
+    notes: list[str] = []
     for bench in sorted(benches, key=lambda bench: bench not in real):
         holders, outcomes = _switch_off(bench)
         stopped += holders

@@ -1,5 +1,6 @@
 """The figures of `scan`, `compare`, `beam` and `calibrate` against the truth, in the text and the report."""
 
+import json
 import re
 from pathlib import Path
 
@@ -62,6 +63,16 @@ def test_calibrate_finds_no_drift_in_a_still_room():
         bench = bench_file(size=3, bursts=False, room={"snr_db": 12, "seed": seed})
         users.append(irsctl.calibrate(bench, budget=48)["users"]["user1"])
     assert abs(np.mean([user["drift_db"] for user in users])) < 0.95  # one run scatters by 1.5 dB
+    assert sum(abs(user["drift_db"]) > user["drift_error_db"] for user in users) <= 5
+
+
+def test_check_finds_no_drift_in_a_still_room_on_a_weak_link(cli, mocker):
+    mocker.patch("irsctl.jobs.check._DRIFT_TIME_S", 0.001)
+    benches = (bench_file(size=3, room={"snr_db": 5, "seed": seed}) for seed in range(24))
+    found = [json.loads(cli("check", "--bench", bench, "--json").out) for bench in benches]
+    users = [each["users"]["user1"] for each in found]
+    assert abs(np.mean([user["drift_db"] for user in users])) < 1.3  # one run scatters by 1.7 dB
+    assert sum(any("drifts" in note for note in each["notes"]) for each in found) <= 3
     assert sum(abs(user["drift_db"]) > user["drift_error_db"] for user in users) <= 5
 
 
