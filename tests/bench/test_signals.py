@@ -2,6 +2,7 @@
 
 import ctypes
 import signal
+import sys
 import threading
 import time
 from types import SimpleNamespace
@@ -25,7 +26,7 @@ def console_handlers(mocker):
     def set_handler(handler, add):
         handlers.append(handler) if add else handlers.remove(handler)
 
-    mocker.patch("irsctl.bench.signals.sys", SimpleNamespace(platform="win32"))
+    mocker.patch("irsctl.bench.signals.sys", SimpleNamespace(platform="win32", exception=sys.exception))
     mocker.patch.object(ctypes, "WINFUNCTYPE", ctypes.CFUNCTYPE, create=True)
     mocker.patch.object(ctypes, "windll", create=True).kernel32.SetConsoleCtrlHandler = set_handler
     return handlers
