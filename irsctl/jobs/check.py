@@ -26,7 +26,8 @@ DRIFT_SHARE = 0.06  # of the amplitude: half a dB
 _FEWEST_PATTERNS, _MOST_PATTERNS = 12, 64
 _RECHECKS = 4  # the first patterns, not the highest: noise raised those, so a still room would seem to fade
 _DRIFT_TIME_S, _DRIFT_READS = 1.0, 8  # a longer look would show a slower drift
-_DRIFT_LEVELS, _SIMULATED_DRIFT_LEVELS = 4, 24  # means of so many reads: the fewest, and a fixed number
+# Means of so many reads: the fewest on a real bench, and what fits that time on an emulated or simulated one.
+_DRIFT_LEVELS, _EMULATED_LEVELS, _SIMULATED_LEVELS = 4, 24, 400
 _STRONG_DRIFT_DB_PER_MIN = 1.0  # more spoils a search; a lower limit would warn of every warm-up
 _TRIAL_BEAM_READINGS = 256  # enough to find a line of sight beside a direct path that drowns random patterns
 
@@ -51,7 +52,8 @@ def _drift_rates(loop: Loop, strongest: Measured) -> tuple[Reals, Reals]:
     patterns, began = loop.layout.from_hex(strongest.patterns), time.perf_counter()
     levels_db: list[Reals] = []
     elapsed_s = 0.0
-    fewest, least_s = (_SIMULATED_DRIFT_LEVELS, 0.0) if loop.repeatable else (_DRIFT_LEVELS, _DRIFT_TIME_S)
+    fixed = _EMULATED_LEVELS if loop.devices.bench.emulated else _SIMULATED_LEVELS
+    fewest, least_s = (fixed, 0.0) if loop.repeatable else (_DRIFT_LEVELS, _DRIFT_TIME_S)
     while len(levels_db) < fewest or elapsed_s < least_s:
         levels_db.append(mean_db(loop.repeat(_DRIFT_READS, patterns), axis=0))
         if loop.repeatable:

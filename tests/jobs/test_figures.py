@@ -67,7 +67,7 @@ def test_calibrate_finds_no_drift_in_a_still_room():
 
 
 def test_check_finds_no_drift_in_a_still_room_on_a_weak_link(cli, mocker):
-    mocker.patch("irsctl.jobs.check._DRIFT_TIME_S", 0.001)
+    mocker.patch.multiple("irsctl.jobs.check", _DRIFT_TIME_S=0.001, _SIMULATED_LEVELS=24, create=True)
     benches = (bench_file(size=3, room={"snr_db": 5, "seed": seed}) for seed in range(24))
     found = [json.loads(cli("check", "--bench", bench, "--json").out) for bench in benches]
     users = [each["users"]["user1"] for each in found]
